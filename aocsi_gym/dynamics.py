@@ -1,0 +1,172 @@
+"""The kernels that simulate channels. Every path, single, vector or compiled, runs these.
+
+An environment is one lane of these arrays:
+
+    users[lane, field, user]  int32, the fields named below
+    clock[lane, field]        int64, KEY and SLOT
+
+A chain's states are rows of shared tables, and `ROW` is a user's first row:
+
+    thresholds[edge, row]     a draw at or above it moves beyond state `edge`
+    rates[row]
+
+Indices are cast to unsigned, which spares numba's check for negative ones.
+"""
+
+import numpy as np
+from numpy import uint32
+
+from aocsi_gym.draws import FADING, OFFSETS, TIES, UNIFORM_BITS, draw_bits, slot_key
+from aocsi_gym.jit import lean_kernel
+from aocsi_gym.selection import TIE_BITS, make_key, top_m
+
+# TRUE is the hidden state. A replayed user is at POSITION, within tape[FIRST:STOP].
+ROW, TRUE, CSI, AGE, CHOSEN, POSITION, FIRST, STOP = range(8)
+N_FIELDS = 8
+KEY, SLOT = range(2)
+# A step's outcome for each lane.
+REWARD, SERVED, DROPPED, TRUNCATED = range(4)
+OK, NOT_A_MASK, OVER_BUDGET = range(3)
+
+
+@lean_kernel
+def start(users: np.ndarray, key: int, stationary: np.ndarray, tape: np.ndarray) -> None:
+    """Begin an episode in one lane: draw each channel from its stationary law and show it."""
+    fading, offsets = slot_key(key, FADING, 0), slot_key(key, OFFSETS, 0)
+    for user in range(users.shape[1]):
+        if len(tape):
+            length = users[STOP, user] - users[FIRST, user]
+            users[POSITION, user] = users[FIRST, user] + draw_bits(offsets, user, 62) % length
+            state = np.int64(tape[users[POSITION, user]])
+        else:
+            chance, state = draw_bits(fading, user, UNIFORM_BITS), np.int64(0)
+            while chance >= stationary[users[ROW, user] + state]:
+                state += 1
+        users[TRUE, user] = users[CSI, user] = state
+        users[AGE, user] = 1
+
+
+@lean_kernel
+def move_channels(
+    users: np.ndarray, key: int, slot: int, thresholds: np.ndarray, tape: np.ndarray
+) -> None:
+    """Move every channel of one lane into `slot`."""
+    row, true = users[ROW], users[TRUE]
+    if len(tape):
+        for user in range(len(true)):
+            position = users[POSITION, user] + 1
+            position = users[FIRST, user] if position == users[STOP, user] else position
+            users[POSITION, user], true[user] = position, tape[position]
+        return
+    fading = slot_key(key, FADING, slot)
+    if len(thresholds) <= 2:  # up to three states, with no inner loop in the way of vectorising
+        low, high = thresholds[0], thresholds[1]
+        for user in range(len(true)):
+            chance, at = draw_bits(fading, user, UNIFORM_BITS), uint32(row[user] + true[user])
+            true[user] = (chance >= low[at]) + (chance >= high[at])
+        return
+    for user in range(len(true)):
+        chance, at = draw_bits(fading, user, UNIFORM_BITS), uint32(row[user] + true[user])
+        state = 0
+        for edge in range(len(thresholds)):
+            state += chance >= thresholds[edge, at]
+        true[user] = state
+
+
+@lean_kernel
+def serve(users: np.ndarray, n_served: int, rates: np.ndarray) -> float:
+    """Serve the first `n_served` CHOSEN users, age the others, and return the sum of rates."""
+    age = users[AGE]
+    for user in range(len(age)):
+        age[user] += 1
+    reward = 0.0
+    for place in range(n_served):
+        at = uint32(users[CHOSEN, place])
+        users[CSI, at], age[at] = users[TRUE, at], 1
+        reward += rates[uint32(users[ROW, at] + users[TRUE, at])]
+    return reward
+
+
+@lean_kernel
+def choose_by_score(
+    score_bits: np.ndarray, budget: int, clock: np.ndarray, chosen: np.ndarray, work: np.ndarray
+) -> None:
+    """Choose the best of one lane's float32 scores; ties are drawn from a stream of their own."""
+    ties = slot_key(clock[KEY], TIES, clock[SLOT])
+    for user in range(len(score_bits)):
+        work[0, user] = make_key(score_bits[user], draw_bits(ties, user, TIE_BITS))
+    top_m(work[0], budget, chosen, work[1], 0)
+
+
+@lean_kernel
+def masks_from_scores(
+    score_bits: np.ndarray,
+    budget: int,
+    users: np.ndarray,
+    clock: np.ndarray,
+    work: np.ndarray,
+    masks: np.ndarray,
+) -> None:
+    """Set `masks[lane, user]`, given as zeros, for each lane's `budget` best scores."""
+    for lane in range(len(masks)):
+        choose_by_score(score_bits[lane], budget, clock[lane], users[lane, CHOSEN], work)
+        for place in range(budget):
+            masks[lane, users[lane, CHOSEN, place]] = 1
+
+
+@lean_kernel
+def observe(users: np.ndarray, max_age: int, observation: np.ndarray) -> None:
+    """Write one lane's last seen states, then its capped ages."""
+    n_users = users.shape[1]
+    csi, age, shown_age = users[CSI], users[AGE], observation[n_users:]
+    for user in range(n_users):
+        observation[user] = csi[user]
+    for user in range(n_users):
+        shown_age[user] = min(age[user], max_age)
+
+
+@lean_kernel
+def step(
+    requests: np.ndarray,
+    users: np.ndarray,
+    clock: np.ndarray,
+    thresholds: np.ndarray,
+    rates: np.ndarray,
+    tape: np.ndarray,
+    sizes: tuple[int, int, int, int],
+    work: np.ndarray,
+    observations: np.ndarray,
+    outcome: np.ndarray,
+) -> int:
+    """Play one slot in every lane, or change nothing and say what is wrong with `requests`.
+
+    `sizes` is the budget, the most requests allowed, the horizon and max_age.
+    """
+    budget, allowed, horizon, max_age = sizes
+    n_lanes, n_users = requests.shape
+    for lane in range(n_lanes):
+        ones = zeros = 0
+        for user in range(n_users):
+            ones += requests[lane, user] == 1
+            zeros += requests[lane, user] == 0
+        if ones + zeros != n_users:
+            return NOT_A_MASK
+        if ones > allowed:
+            return OVER_BUDGET
+    for lane in range(n_lanes):
+        own, asked = users[lane], 0
+        for user in range(n_users):
+            own[CHOSEN, asked] = user
+            asked += requests[lane, user] == 1
+        if asked > budget:
+            for user in range(n_users):
+                work[2, user] = requests[lane, user] == 1
+            choose_by_score(work[2], budget, clock[lane], own[CHOSEN], work)
+        served = min(asked, budget)
+        clock[lane, SLOT] += 1
+        move_channels(own, clock[lane, KEY], clock[lane, SLOT], thresholds, tape)
+        outcome[lane, REWARD] = serve(own, served, rates)
+        outcome[lane, SERVED], outcome[lane, DROPPED] = served, asked - served
+        outcome[lane, TRUNCATED] = clock[lane, SLOT] >= horizon
+        observe(own, max_age, observations[lane])
+    return OK

@@ -1,0 +1,87 @@
+"""Finding scenarios: the built-in ones, which are the files of this folder, and users' own."""
+
+import os
+from functools import cache
+from pathlib import Path
+
+from aocsi_gym.checks import MAX_SCENARIO_BYTES, ScenarioError, unknown
+from aocsi_gym.files import write_atomically
+from aocsi_gym.scenario import Scenario
+from aocsi_gym.scenario_writer import format_scenario
+from aocsi_gym.text import decode
+
+ScenarioLike = str | os.PathLike[str] | Scenario
+
+_FOLDER = Path(__file__).parent
+
+
+def scenario_names() -> list[str]:
+    """The names of the built-in scenarios."""
+    return sorted(path.stem for path in _FOLDER.glob("*.toml"))
+
+
+def load_scenario(
+    scenario: ScenarioLike,
+    *,
+    n_users: int | None = None,
+    budget: int | None = None,
+    horizon: int | None = None,
+    max_age: int | None = None,
+) -> Scenario:
+    """A built-in name, a TOML file or a `Scenario`, resized as by `Scenario.resized`."""
+    return _find(scenario).resized(n_users, budget, horizon, max_age)
+
+
+def save_scenario(
+    scenario: Scenario, path: str | os.PathLike[str], *, overwrite: bool = False
+) -> None:
+    """Write a scenario file. An existing file is kept unless `overwrite` is set."""
+    write_scenario_text(format_scenario(scenario), Path(path), overwrite)
+
+
+def write_scenario_text(text: str, path: Path, overwrite: bool) -> None:
+    """Write a file that `load_scenario` will accept."""
+    if path.exists() and not overwrite:
+        raise FileExistsError(f"{path} exists; pass overwrite=True to replace it")
+    _check_size(path, len(text.encode()))
+    write_atomically(path, text)
+
+
+def _find(scenario: ScenarioLike) -> Scenario:
+    if isinstance(scenario, Scenario):
+        return scenario
+    if not isinstance(scenario, str | os.PathLike):
+        raise ScenarioError(f"scenario must be a name, a path or a Scenario, got {scenario!r}")
+    if isinstance(scenario, str) and scenario in scenario_names():
+        return _built_in(scenario)
+    path = Path(scenario)
+    if path.is_file():
+        return _read(path)
+    if path.suffix or len(path.parts) > 1:
+        raise ScenarioError(f"there is no scenario file {path}")
+    raise ScenarioError(unknown("scenario", str(scenario), scenario_names()))
+
+
+@cache
+def _built_in(name: str) -> Scenario:
+    return _read(_FOLDER / f"{name}.toml")
+
+
+def _read(path: Path) -> Scenario:
+    from aocsi_gym.scenario_reader import parse_scenario  # pydantic is slow to import
+
+    _check_size(path, path.stat().st_size)
+    try:
+        return parse_scenario(decode(path.read_bytes()), path.stem)
+    except UnicodeError as error:
+        raise ScenarioError(f"{path} is not a text file: {error}") from None
+    except ScenarioError as error:
+        raise ScenarioError(f"{path}: {error}") from None
+
+
+def _check_size(path: Path, size: int) -> None:
+    if size > MAX_SCENARIO_BYTES:
+        raise ScenarioError(
+            f"{path}: {size:,} bytes is over the limit for scenario files, "
+            f"{MAX_SCENARIO_BYTES // 2**20} MiB"
+        )

@@ -1,0 +1,80 @@
+"""The observation and action spaces."""
+
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box, MultiBinary
+from gymnasium.vector.utils import batch_space
+
+from aocsi_gym.scenario import Scenario
+
+
+class BudgetMask(MultiBinary):
+    """Masks over users, on the last axis, whose samples have exactly `budget` ones.
+
+    It contains every mask, as the environment accepts every mask.
+    """
+
+    def __init__(
+        self, n: int | tuple[int, ...], budget: int, seed: int | np.random.Generator | None = None
+    ) -> None:
+        super().__init__(n if isinstance(n, tuple) else int(n), seed)
+        self.budget = int(budget)
+
+    def sample(self, mask: Any = None, probability: Any = None) -> np.ndarray:
+        """A uniform choice of `budget` users.
+
+        In `mask`, 0 rules a user out, 1 forces it in and 2 leaves it free. `probability` samples
+        each user on its own, as `MultiBinary` does.
+        """
+        if probability is not None:
+            return super().sample(mask, probability)
+        priority = self.np_random.random(self.shape)
+        if mask is not None:
+            mask = np.asarray(mask)
+            if mask.shape != self.shape or not np.isin(mask, (0, 1, 2)).all():
+                raise ValueError(f"mask must have shape {self.shape} and hold 0, 1 or 2")
+            if max((mask == 1).sum(-1).max(), self.budget) > min(
+                (mask != 0).sum(-1).min(), self.budget
+            ):
+                raise ValueError(f"mask leaves no choice of exactly {self.budget} users")
+            priority += (mask == 0) * 2.0 - (mask == 1) * 2.0
+        sample = np.zeros(self.shape, np.int8)
+        np.put_along_axis(sample, priority.argsort(axis=-1)[..., : self.budget], 1, axis=-1)
+        return sample
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, BudgetMask) and (self.n, self.budget) == (other.n, other.budget)
+
+    def __repr__(self) -> str:
+        return f"BudgetMask({self.n}, budget={self.budget})"
+
+
+@batch_space.register(BudgetMask)
+def _batch_budget_mask(space: BudgetMask, n: int = 1) -> BudgetMask:
+    return BudgetMask((n, *space.shape), space.budget, deepcopy(space.np_random))
+
+
+class ScoreBox(Box):
+    """A score in -1..1 for each user. It carries the budget, for policies that need it."""
+
+    def __init__(self, n_users: int, budget: int) -> None:
+        super().__init__(-1.0, 1.0, (n_users,), np.float32)
+        self.budget = budget
+
+    def __eq__(self, other: object) -> bool:
+        return super().__eq__(other) and getattr(other, "budget", self.budget) == self.budget
+
+
+def observation_space(scenario: Scenario) -> Box:
+    """Last seen states, then capped ages."""
+    top_states = [max(user.n_states - 1, 1) for user in scenario.users]  # a Box needs low < high
+    high = np.array(top_states + [scenario.max_age] * scenario.n_users, np.float32)
+    return Box(np.zeros_like(high), high, dtype=np.float32)
+
+
+def with_picks(space: Box, n_users: int) -> Box:
+    """`space` followed by a flag for each user."""
+    low, high = np.append(space.low, np.zeros(n_users)), np.append(space.high, np.ones(n_users))
+    return Box(low.astype(np.float32), high.astype(np.float32), dtype=np.float32)
