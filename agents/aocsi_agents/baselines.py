@@ -1,0 +1,65 @@
+"""Index agents that do not plan."""
+
+import numpy as np
+
+from aocsi_agents.base import Problem
+from aocsi_agents.index import IndexAgent, known_kinds
+from aocsi_agents.tables import IndexTable, constant_table
+from aocsi_gym.draws import next_key
+from aocsi_gym.tables import Kinds, matrix_powers
+
+
+class ConstantIndexAgent(IndexAgent):
+    """An agent whose indices are fixed when it starts."""
+
+    def start(self, problem: Problem, seed: int = 0) -> None:
+        super().start(problem, seed)
+        self._table = constant_table(*self.indices(), problem.horizon)
+
+    def indices(self) -> tuple[np.ndarray, np.ndarray]:
+        """`[kind, age - 1, state]` indices, and each user's kind."""
+        raise NotImplementedError
+
+    def plan(self) -> tuple[IndexTable, int]:
+        return self._table, self.problem.horizon
+
+
+class MaxAgeFirst(ConstantIndexAgent):
+    """Serves the users with the greatest true age."""
+
+    def indices(self) -> tuple[np.ndarray, np.ndarray]:
+        all_tied = np.zeros((1, 1, self.problem.n_states.max()))  # and ties go to the oldest
+        return all_tied, np.zeros(self.problem.n_users, int)
+
+
+class Random(MaxAgeFirst):
+    """Serves M users drawn uniformly."""
+
+    def plan(self) -> tuple[IndexTable, int]:
+        return self._table._replace(noise=next_key(self.rng) | 1), self.problem.horizon
+
+
+class Static(ConstantIndexAgent):
+    """Serves the users with the best long-run mean rate."""
+
+    known_statistics = True
+
+    def indices(self) -> tuple[np.ndarray, np.ndarray]:
+        kinds = known_kinds(self.problem)
+        means = (kinds.stationary * kinds.rates).sum(axis=1)
+        return np.repeat(means[:, None, None], kinds.rates.shape[1], axis=2), kinds.of_user
+
+
+class Myopic(ConstantIndexAgent):
+    """Serves the users with the best expected rate in this slot."""
+
+    known_statistics = True
+
+    def indices(self) -> tuple[np.ndarray, np.ndarray]:
+        kinds = known_kinds(self.problem)
+        return expected_rates(kinds, self.problem.max_age), kinds.of_user
+
+
+def expected_rates(kinds: Kinds, max_age: int) -> np.ndarray:
+    """`[kind, age - 1, last state]`: the mean rate that serving finds."""
+    return np.einsum("kacs,ks->kac", matrix_powers(kinds.transition, max_age), kinds.rates)

@@ -1,0 +1,257 @@
+"""Stable-Baselines3 learners as agents. torch is imported only when one is made."""
+
+from __future__ import annotations
+
+import importlib
+import importlib.util
+import inspect
+import io
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from aocsi_agents.base import Agent, CannotRun, Problem, checked_flag
+from aocsi_gym import Channel, Scenario
+from aocsi_gym.checks import unknown, whole_number
+from aocsi_gym.dynamics import KEY
+from aocsi_gym.forms import FORMS, count_subsets
+
+if TYPE_CHECKING:
+    from aocsi_agents.sb3 import AoCSIVecEnv
+
+MAX_SUBSETS = 5000  # a network has an output for each
+MAX_PICK_WORK = 10_000  # N × M: the sequential form sees all users at each of M steps a slot
+
+
+def require_sb3() -> None:
+    """Raise an `ImportError` with the install command if the `sb3` extra is missing."""
+    if not all(map(importlib.util.find_spec, ("torch", "stable_baselines3", "sb3_contrib"))):
+        raise ImportError(
+            'this needs Stable-Baselines3: run pip install ".[sb3]" in the aocsi-gym checkout'
+        )
+
+
+class ModelAgent(Agent):
+    """Schedules by an SB3 model's deterministic policy.
+
+    Attributes:
+        model: The SB3 model.
+        form: Its action form: `"mask"`, `"scores"`, `"subset"` or `"sequential"`.
+        features: Whether it sees per-user features, in place of the raw observation.
+    """
+
+    model: Any
+    form: str
+    features: bool
+
+    def start(self, problem: Problem, seed: int = 0) -> None:
+        super().start(problem, seed)
+        self._stand_in: AoCSIVecEnv | None = None
+
+    def predict(self, observations: np.ndarray, env: AoCSIVecEnv) -> np.ndarray:
+        """The model's actions for a batch of `env`'s observations."""
+        masked = "action_masks" in inspect.signature(self.model.predict).parameters
+        masks = {"action_masks": env.form.allowed()} if masked else {}
+        return self.model.predict(observations, deterministic=True, **masks)[0]
+
+    def act(self, obs: np.ndarray, info: dict[str, Any]) -> np.ndarray:
+        env = self._stand_in = self._stand_in or self._spaces_of(self.form, self.features)
+        env.simulator.observations[0] = obs
+        env.simulator.clock[0, KEY] = self.rng.integers(2**63)  # for ties among scores
+        masks = None
+        while masks is None:
+            masks = env.form.masks(self.predict(env.observations(), env))
+        return np.asarray(masks[0], np.int8)
+
+    def _spaces_of(self, form: str, features: bool) -> AoCSIVecEnv:
+        """An environment that is never stepped: it has the problem's shapes and no statistics."""
+        from aocsi_agents.sb3 import AoCSIVecEnv
+
+        problem = self.problem
+        users = [Channel(np.full((len(own),) * 2, 1 / len(own)), own) for own in problem.rates]
+        scenario = Scenario(users, problem.budget, problem.horizon, problem.max_age)
+        return AoCSIVecEnv(scenario, 1, form=form, features=features)
+
+
+class DeepLearner(ModelAgent):
+    """An SB3 algorithm with tuned defaults.
+
+    Args:
+        form: The action form, in place of the algorithm's usual one.
+        n_envs: The most environments to run side by side.
+        tuned: False gives the library's own defaults, raw observations and raw rewards.
+        **hyperparameters: Passed to the algorithm, over the defaults.
+    """
+
+    ALGORITHM: ClassVar[tuple[str, str]]
+    FORM: ClassVar[str]
+    ALLOWED_FORMS: ClassVar[tuple[str, ...]] = tuple(FORMS)
+
+    def __init__(
+        self,
+        form: str | None = None,
+        n_envs: int | None = None,
+        tuned: bool = True,
+        **hyperparameters: Any,
+    ) -> None:
+        require_sb3()
+        self.features = self.tuned = checked_flag("tuned", tuned)
+        raw = not tuned and "mask" in self.ALLOWED_FORMS
+        self.form = form or ("mask" if raw else self.FORM)
+        if self.form not in self.ALLOWED_FORMS:
+            raise ValueError(unknown("form", self.form, self.ALLOWED_FORMS))
+        default_envs = 50 if tuned else 8
+        self.n_envs = whole_number("n_envs", default_envs if n_envs is None else n_envs, 1)
+        accepted = set(inspect.signature(self._algorithm()).parameters) - {"env", "seed"}
+        for option in hyperparameters:
+            if option not in accepted:
+                names = ["form", "n_envs", "tuned", *sorted(accepted)]
+                raise ValueError(unknown("option", option, names))
+        self.hyperparameters = hyperparameters
+        self.model = None
+
+    def start(self, problem: Problem, seed: int = 0) -> None:
+        super().start(problem, seed)
+        n_users, budget = problem.n_users, problem.budget
+        if self.form == "subset" and count_subsets(n_users, budget) > MAX_SUBSETS:
+            raise CannotRun(f"{n_users} choose {budget} is more than {MAX_SUBSETS} subsets")
+        if self.form == "sequential" and n_users * budget > MAX_PICK_WORK:
+            raise CannotRun(
+                f"{budget} picks a slot among {n_users} users: N × M is over {MAX_PICK_WORK}"
+            )
+        self.model = None
+
+    def fit(self, env: AoCSIVecEnv, slots: int) -> None:
+        """Train on `slots` slots of `env`, which has this agent's form and features."""
+        from aocsi_agents.sb3.training import CentredRewards, learn_exactly
+
+        steps_per_slot = self.problem.budget if self.form == "sequential" else 1
+        settings = {"policy": "MlpPolicy", "device": "cpu"}
+        if self.tuned:
+            settings |= self.defaults(env.num_envs, steps_per_slot, slots)
+        self.settings = settings | self.hyperparameters
+        seen = CentredRewards(env, steps_per_slot) if self.tuned else env
+        seed = int(self.rng.integers(2**31))
+        self.model = self._algorithm()(env=seen, seed=seed, **self.settings)
+        learn_exactly(self.model, slots * steps_per_slot)
+        self.model.env = None
+
+    def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
+        """The tuned hyperparameters."""
+        raise NotImplementedError
+
+    def predict(self, observations: np.ndarray, env: AoCSIVecEnv) -> np.ndarray:
+        if self.model is None:
+            raise RuntimeError("this agent has no model yet: train it with evaluate() or fit()")
+        return super().predict(observations, env)
+
+    def to_bytes(self) -> bytes:
+        """The model, as SB3 saves it."""
+        file = io.BytesIO()
+        self.model.save(file)
+        return file.getvalue()
+
+    def _algorithm(self) -> Any:
+        module, name = self.ALGORITHM
+        return getattr(importlib.import_module(module), name)
+
+
+def _falling(start: float) -> Any:
+    from stable_baselines3.common.utils import LinearSchedule
+
+    return LinearSchedule(start, 0.0, 1.0)
+
+
+def _network(width: int = 64) -> dict[str, Any]:
+    return {"net_arch": [width, width], "optimizer_kwargs": {"fused": True, "eps": 1e-5}}
+
+
+class PPO(DeepLearner):
+    """SB3's PPO on the scores form."""
+
+    ALGORITHM = ("stable_baselines3", "PPO")
+    FORM = "scores"
+
+    def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
+        n_steps = max(2, round(2000 / n_envs / 4)) * 4 * steps_per_slot
+        return {
+            "n_steps": n_steps,
+            "batch_size": n_steps * n_envs // 4,
+            "n_epochs": 4,
+            "gamma": 0.95 ** (1 / steps_per_slot),
+            "gae_lambda": 0.5 ** (1 / steps_per_slot),
+            "learning_rate": _falling(2e-3),
+            "policy_kwargs": _network() | {"log_std_init": -1.0},
+        }
+
+
+class A2C(DeepLearner):
+    """SB3's A2C on the scores form."""
+
+    ALGORITHM = ("stable_baselines3", "A2C")
+    FORM = "scores"
+
+    def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
+        return {
+            "n_steps": 8 * steps_per_slot,
+            "gamma": 0.95 ** (1 / steps_per_slot),
+            "gae_lambda": 0.5 ** (1 / steps_per_slot),
+            "learning_rate": _falling(2e-3),
+            "use_rms_prop": False,
+            "normalize_advantage": True,
+            "policy_kwargs": _network() | {"log_std_init": -1.0},
+        }
+
+
+class DQN(DeepLearner):
+    """SB3's DQN on the subset form."""
+
+    ALGORITHM = ("stable_baselines3", "DQN")
+    FORM = "subset"
+    ALLOWED_FORMS = ("subset", "sequential")
+
+    def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
+        return {
+            "buffer_size": 200_000,
+            "learning_starts": 1000,
+            "batch_size": 256,
+            "train_freq": max(1, round(100 / n_envs)),
+            "target_update_interval": 5000,
+            "gamma": 0.9 ** (1 / steps_per_slot),
+            "exploration_fraction": 0.3,
+            "exploration_final_eps": 0.05,
+            "learning_rate": _falling(2e-3),
+            "policy_kwargs": _network(),
+        }
+
+
+class MaskablePPO(PPO):
+    """sb3-contrib's MaskablePPO on the sequential form."""
+
+    ALGORITHM = ("sb3_contrib", "MaskablePPO")
+    FORM = "sequential"
+    ALLOWED_FORMS = ("sequential", "subset")
+
+    def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
+        defaults = super().defaults(n_envs, steps_per_slot, slots)
+        return defaults | {"ent_coef": 0.01, "policy_kwargs": _network()}
+
+
+class IndexPPO(PPO):
+    """PPO with `IndexPolicy`: one small network scores every user."""
+
+    ALLOWED_FORMS = ("scores",)
+
+    def __init__(self, n_envs: int | None = None, **hyperparameters: Any) -> None:
+        super().__init__("scores", n_envs, True, **hyperparameters)
+
+    def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
+        from aocsi_agents.sb3 import IndexPolicy
+
+        defaults = super().defaults(n_envs, steps_per_slot, slots)
+        return defaults | {
+            "policy": IndexPolicy,
+            "policy_kwargs": {},
+            "n_epochs": 2,
+            "learning_rate": _falling(5e-3),
+        }

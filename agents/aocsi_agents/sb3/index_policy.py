@@ -1,0 +1,132 @@
+"""An SB3 policy that learns an index: one network scores every user, and M are drawn."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.type_aliases import Schedule
+from torch import Tensor, nn
+
+from aocsi_gym.observations import user_features
+from aocsi_gym.spaces import ScoreBox
+
+
+def plackett_luce_log_prob(logits: Tensor, picks: Tensor) -> Tensor:
+    """The log-probability of drawing `picks[..., M]` in that order, without replacement."""
+    picked = logits.gather(-1, picks)
+    unpicked = logits.scatter(-1, picks, torch.finfo(logits.dtype).min).logsumexp(-1, keepdim=True)
+    # Each draw is among the users never picked, itself and the later picks.
+    remaining = torch.cat([unpicked, picked.flip(-1)], -1).logcumsumexp(-1)[..., 1:]
+    return (picked - remaining.flip(-1)).sum(-1)
+
+
+class _SharedNetwork(nn.Module):
+    """`[batch, user, feature]` to a number per user, from its features and a learned identity."""
+
+    def __init__(self, n_users: int, n_features: int, width: int) -> None:
+        super().__init__()
+        self.identity = nn.Parameter(0.1 * torch.randn(n_users, width))
+        self.first, self.second = nn.Linear(n_features, width), nn.Linear(width, width)
+        self.out = nn.Linear(width, 1)
+        with torch.no_grad():
+            self.first.weight.normal_(0, 1)
+            self.out.weight.mul_(0.1)
+
+    def forward(self, features: Tensor) -> Tensor:
+        hidden = torch.relu(self.first(features) + self.identity)
+        return self.out(torch.relu(self.second(hidden))).squeeze(-1)
+
+
+class IndexPolicy(BasePolicy):
+    """For PPO or A2C on `AoCSISched-Scores-v0`, with raw or per-user feature observations.
+
+    M users are drawn without replacement, in proportion to exp(index); deterministically, the M
+    highest are taken. The action holds the order of the draws as falling scores, so the budget is
+    always met and log-probabilities are exact. The critic is a sum over users.
+
+    Args:
+        width: Units in each of the two hidden layers. Set it through `policy_kwargs`.
+    """
+
+    def __init__(
+        self,
+        observation_space: spaces.Space,
+        action_space: spaces.Space,
+        lr_schedule: Schedule,
+        use_sde: bool = False,
+        width: int = 32,
+        **optimizer: Any,
+    ) -> None:
+        if not isinstance(action_space, ScoreBox) or not isinstance(observation_space, spaces.Box):
+            raise ValueError("IndexPolicy needs AoCSISched-Scores-v0, with a Box observation")
+        if use_sde:
+            raise ValueError("IndexPolicy draws users, so use_sde does not apply")
+        super().__init__(observation_space, action_space, **optimizer)
+        self.n_users, self.budget, self.width = action_space.shape[0], action_space.budget, width
+        high = observation_space.high
+        # States and max_age, if features are still to be made from a raw observation.
+        self._raw = (int(high[: self.n_users].max()) + 1, int(high[-1])) if high.max() > 1 else None
+        n_features = self._raw[0] + 1 if self._raw else len(high) // self.n_users
+        self.actor = _SharedNetwork(self.n_users, n_features, width)
+        self.critic = _SharedNetwork(self.n_users, n_features, width)
+        self.optimizer = self.optimizer_class(
+            self.parameters(),
+            lr=lr_schedule(1),  # type: ignore[call-arg]
+            **self.optimizer_kwargs,
+        )
+
+    def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+        """Actions, values and log-probabilities."""
+        logits = self.indices(obs)
+        picks = self._draw(logits, deterministic)
+        return self._scores(picks), self.predict_values(obs), plackett_luce_log_prob(logits, picks)
+
+    def evaluate_actions(self, obs: Tensor, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Values, log-probabilities, and the entropy of the first draw."""
+        logits = self.indices(obs)
+        log_prob = plackett_luce_log_prob(logits, actions.topk(self.budget).indices)
+        entropy = -(logits.softmax(-1) * logits.log_softmax(-1)).sum(-1)
+        return self.predict_values(obs), log_prob, entropy
+
+    def predict_values(self, obs: Tensor) -> Tensor:
+        """`[batch, 1]` values."""
+        return self.critic(self._features(obs)).sum(-1, keepdim=True) / self.n_users**0.5
+
+    def indices(self, obs: Tensor) -> Tensor:
+        """`[batch, user]` learned indices. Only their order matters."""
+        return self.actor(self._features(obs))
+
+    def index_table(self, n_states: int, max_age: int) -> np.ndarray:
+        """`[user, state, age - 1]` learned indices, to set beside `whittle_index`."""
+        cells = np.array([(state, age + 1) for state in range(n_states) for age in range(max_age)])
+        obs = np.repeat(cells, self.n_users, axis=1).astype(np.float32)
+        if not self._raw:
+            obs = user_features(obs, self.n_users, n_states, max_age)
+        with torch.no_grad():
+            table = self.indices(torch.as_tensor(obs, device=self.device)).cpu().numpy()
+        return table.T.reshape(self.n_users, n_states, max_age)
+
+    def _predict(self, observation: Any, deterministic: bool = False) -> Tensor:
+        return self._scores(self._draw(self.indices(observation), deterministic))
+
+    def _features(self, obs: Tensor) -> Tensor:
+        if self._raw:
+            features = user_features(obs.cpu().numpy(), self.n_users, *self._raw)
+            obs = torch.as_tensor(features, device=obs.device)
+        return obs.float().reshape(len(obs), self.n_users, -1)
+
+    def _draw(self, logits: Tensor, deterministic: bool) -> Tensor:
+        if not deterministic:  # the top M after Gumbel noise are a Plackett-Luce draw
+            logits = logits - torch.empty_like(logits).exponential_().log()
+        return logits.topk(self.budget).indices
+
+    def _scores(self, picks: Tensor) -> Tensor:
+        falling = 1 - torch.arange(self.budget, device=picks.device) / self.budget
+        scores = torch.full((len(picks), self.n_users), -1.0, device=picks.device)
+        return scores.scatter(-1, picks, falling.expand(picks.shape))
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        own = {"lr_schedule": self._dummy_schedule, "width": self.width}
+        return super()._get_constructor_parameters() | own
