@@ -44,7 +44,7 @@ def matrix_powers(transition: np.ndarray, max_age: int) -> np.ndarray:
         for age in range(max_age):
             for last in range(width):
                 for via in range(width):
-                    weight = powers[kind, age - 1, last, via] if age else float(via == last)
+                    weight = powers[kind, age - 1, last, via] if age else 1.0 * (via == last)
                     for state in range(width):
                         powers[kind, age, last, state] += weight * transition[kind, via, state]
     return powers

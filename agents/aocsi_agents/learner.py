@@ -38,6 +38,10 @@ class Learner(IndexAgent):
     ) -> None:
         self._learn_from(*self._checked(*np.reshape(next_obs, (2, -1))))
 
+    def has_evidence(self) -> bool:
+        """Whether it has observed anything since it was started."""
+        raise NotImplementedError
+
     def freeze(self) -> None:
         self.end_episode()
         super().freeze()

@@ -42,6 +42,9 @@ class OptimisticLearner(Learner):
         self.evidence.totals[WANTED] = 0
         super().end_episode()
 
+    def has_evidence(self) -> bool:
+        return bool(self.counts.any() or self.evidence.counts.any())
+
     def confidence_sets(self) -> tuple[np.ndarray, np.ndarray]:
         """Centres `[user, age - 1, last state, state]` and L1 radii `[user, age - 1, last]`."""
         problem = self.problem

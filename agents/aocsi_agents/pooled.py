@@ -85,6 +85,9 @@ class PooledMGF(Learner):
             self._absorb()
             self._resample(self.elapsed, _FROZEN_DRAWS)
 
+    def has_evidence(self) -> bool:
+        return bool(len(self.packed) or self.evidence.totals[LOGGED])
+
     def estimated_transitions(self) -> np.ndarray:
         """The mean of the draws in use."""
         return self.sample.mean(axis=0) if len(self.sample) else self.chains.copy()

@@ -1,0 +1,69 @@
+"""The report's figures."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
+
+from aocsi_bench.records import value_of
+from aocsi_bench.report.style import Styles, add_legend, band, label_of, new_figure
+from aocsi_bench.results import across_scenarios
+
+_MOST_POINTS = 100
+
+
+def curves(episodes: pd.DataFrame, styles: Styles) -> Figure:
+    """One scenario's learning curves and both regrets, with 95% bands."""
+    train = episodes[episodes["phase"] == "train"].assign(value=value_of)
+    figure = new_figure(13, 4)
+    panels = figure.subplots(1, 3)
+    titles = {
+        "value": "Throughput per slot while learning",
+        "regret": "Cumulative regret against the best possible",
+        "regret_vs_mgf": "Cumulative regret against mgf",
+    }
+    shown = {agent: style for agent, style in styles.items() if agent in set(train["agent"])}
+    for axes, (column, title) in zip(panels, titles.items(), strict=True):
+        for agent, style in shown.items():
+            band(axes, *_by_seed(train[train["agent"] == agent], column), style)
+        axes.set(title=title, xlabel="slots")
+        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    for axes in panels[1:]:
+        axes.yaxis.set_major_formatter(EngFormatter(sep=""))
+    ceiling = {"color": "black", "linestyle": "-", "linewidth": 0.8}
+    slots, best = _by_seed(train.drop_duplicates(["seed", "slots"]), "best")
+    panels[0].plot(slots, best.mean(axis=0), **ceiling)
+    add_legend(figure, {f"best possible ({train['best_kind'].iloc[0]})": ceiling} | shown)
+    return figure
+
+
+def _by_seed(rows: pd.DataFrame, column: str) -> tuple[np.ndarray, np.ndarray]:
+    """Slots, and `[seed, point]`. A long run's episodes are taken in blocks."""
+    table = rows.pivot(index="slots", columns="seed", values=column)
+    blocks = table.groupby(np.arange(len(table)) // -(-len(table) // _MOST_POINTS))
+    values = blocks.last() if column.startswith("regret") else blocks.mean()
+    return np.array([block.index[-1] for _, block in blocks]), values.to_numpy().T
+
+
+def overall(per_seed: pd.DataFrame, styles: Styles) -> Figure:
+    """Interquartile means of scores across scenarios, frozen and while learning."""
+    final = across_scenarios(per_seed, "score")
+    learning = across_scenarios(per_seed, "train_score").set_index("agent")
+    figure = new_figure(10, 1.2 + 0.27 * len(final))
+    left, right = figure.subplots(1, 2, sharey=True, sharex=True)
+    _dots(left, final, styles)
+    _dots(right, learning.reindex(final["agent"]).reset_index(), styles)
+    left.set_yticks(range(len(final)), list(map(label_of, final["agent"])))
+    left.set_ylim(len(final) - 0.5, -0.5)
+    for axes, title in ((left, "Final score"), (right, "Score while learning")):
+        axes.set(title=title, xlabel="interquartile mean (0 random, 1 best possible)")
+    return figure
+
+
+def _dots(axes: Axes, table: pd.DataFrame, styles: Styles) -> None:
+    for place, row in enumerate(table.itertuples()):
+        colour = styles[row.agent]["color"]
+        axes.plot([row.low, row.high], [place, place], color=colour, linewidth=3, alpha=0.5)
+        axes.plot(row.iqm, place, "o", color=colour)
+    axes.axvline(1, color="black", linewidth=0.8)

@@ -1,0 +1,110 @@
+"""The self-contained HTML report, and the files beside it."""
+
+import base64
+import os
+from itertools import pairwise
+from pathlib import Path
+
+import jinja2
+import pandas as pd
+
+from aocsi_bench.folder import FolderError, slug
+from aocsi_bench.report import figures
+from aocsi_bench.report.style import save_figure, styled, styles_for
+from aocsi_bench.report.tables import (
+    LEGEND,
+    Table,
+    as_latex,
+    as_markdown,
+    digits_for,
+    plus_minus,
+    ranking_tables,
+)
+from aocsi_bench.results import Results
+from aocsi_gym.files import write_atomically
+
+
+def write_report(results: Results, folder: str | os.PathLike[str]) -> Path:
+    """Write `report.html`, `table.md`, `table.tex` and `figures/`, and return the page's path."""
+    if not results.runs:
+        raise FolderError("there is no finished run to report on")
+    folder, per_seed = Path(folder), results.per_seed
+    styles = styles_for(per_seed["agent"])
+    tables = ranking_tables(per_seed, results.scenarios, results.absent)
+    summary, paired, sections = results.summary(), results.paired(), []
+    across = _across(results)
+    with styled():
+        for table in tables:
+            name, section = table.title, {"ranking": table, "differences": None, "image": None}
+            section["description"] = results.scenarios[name]["description"]
+            episodes = results.episodes[results.episodes["scenario"] == name]
+            if len(episodes):
+                png = save_figure(figures.curves(episodes, styles), folder / "figures", slug(name))
+                own = [frame[frame["scenario"] == name] for frame in (summary, paired)]
+                section |= {"image": _inline(png), "differences": _differences(*own)}
+            sections.append(section)
+        figure = across and figures.overall(per_seed, styles)
+        png = save_figure(figure, folder / "figures", "all.scenarios") if figure else b""
+    source = Path(__file__).with_suffix(".html").read_text(encoding="utf-8")
+    page = jinja2.Template(source, autoescape=True, trim_blocks=True).render(
+        sections=sections,
+        across=across,
+        across_image=_inline(png),
+        notices=results.notices,
+        legend=LEGEND,
+        styles=styles,
+    )
+    tables += [across] if across else []
+    write_atomically(folder / "table.md", as_markdown(tables, results.notices))
+    write_atomically(folder / "table.tex", as_latex(tables, results.notices))
+    write_atomically(folder / "report.html", page)
+    return folder / "report.html"
+
+
+def _inline(png: bytes) -> str:
+    return f"data:image/png;base64,{base64.b64encode(png).decode()}"
+
+
+def _across(results: Results) -> Table | None:
+    final, learning = results.overall(), results.overall("train_score").set_index("agent")
+    scored = results.per_seed.dropna(subset="score")
+    if final.empty:
+        return None
+
+    def cell(row: pd.Series) -> str:
+        ends = "" if pd.isna(row["low"]) else f" ({row['low']:.3f} to {row['high']:.3f})"
+        return plus_minus(row["iqm"]) + ends
+
+    learning = learning.reindex(final["agent"])
+    rows = [
+        [str(rank), row["agent"], cell(row), cell(learning.loc[row["agent"]])]
+        for rank, (_, row) in enumerate(final.iterrows(), 1)
+    ]
+    left_out = [agent for agent in scored["agent"].unique() if agent not in learning.index]
+    return Table(
+        "Across scenarios",
+        f"Interquartile mean of scores on {', '.join(scored['scenario'].unique())}, with a 95% "
+        "bootstrap interval that resamples seeds within each scenario.",
+        [["#", "agent", "final score", "score while learning"], *rows],
+        [f"Left out, for lack of a score on each: {', '.join(left_out)}."] * bool(left_out),
+    )
+
+
+def _differences(summary: pd.DataFrame, paired: pd.DataFrame) -> Table | None:
+    agents, digits = summary["agent"].tolist(), digits_for(summary["throughput"].max())
+    pairs = {(row.agent, row.other): row for row in paired.itertuples()}
+
+    def cell(agent: str, other: str) -> str:
+        if (agent, other) not in pairs:
+            return "no shared seed"
+        pair = pairs[agent, other]
+        clear = abs(pair.difference) > pair.difference_ci
+        return "* " * clear + plus_minus(pair.difference, pair.difference_ci, digits)
+
+    rows = [
+        [str(rank), agent, cell(agent, agents[0]), cell(agent, above)]
+        for rank, (above, agent) in enumerate(pairwise(agents), 2)
+    ]
+    caption = "Held-out throughput per slot, paired by seed. * marks an interval that excludes 0."
+    header = ["#", "agent", f"less {agents[0]}", "less the agent ranked above"]
+    return Table("Paired differences", caption, [header, *rows]) if rows else None
