@@ -151,7 +151,7 @@ class RandomOnOff:
 
 def stationary_law(transition: np.ndarray) -> np.ndarray:
     """The stationary law, by state elimination: it never subtracts, so slow chains are exact."""
-    inside = _reached_from_everywhere(transition)
+    inside = reached_from_everywhere(transition)
     chain = transition[np.ix_(inside, inside)]
     for last in range(len(chain) - 1, 0, -1):
         chain[:last, last] /= chain[last, :last].sum()
@@ -164,7 +164,7 @@ def stationary_law(transition: np.ndarray) -> np.ndarray:
     return law
 
 
-def _reached_from_everywhere(transition: np.ndarray) -> np.ndarray:
+def reached_from_everywhere(transition: np.ndarray) -> np.ndarray:
     """`[state]` flags: the chain's closed class if it has just one, else no state at all."""
     reach = transition > 0
     if not reach.all():
@@ -202,7 +202,7 @@ def _checked_transition(transition: ArrayLike) -> np.ndarray:
             )
         if abs(total - 1) > 1e-13:  # leaves a normalised row as it is, so files round-trip
             matrix[row] /= total
-    if not _reached_from_everywhere(matrix).any():
+    if not reached_from_everywhere(matrix).any():
         raise ScenarioError(
             "transition has no single stationary law: its states fall into groups "
             f"that never reach each other: {matrix.tolist()}"

@@ -1,6 +1,7 @@
 """Decoding text files as people save them."""
 
 import codecs
+import re
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -30,4 +31,4 @@ def decode(data: bytes, encoding: str | None = None) -> str:
         text = data.decode("cp1252", errors="replace")
     if "\0" in text:
         raise UnicodeError("it holds binary data")
-    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    return re.sub("\r+\n|\r", "\n", text.lstrip("\ufeff"))

@@ -163,7 +163,10 @@ def _falling(start: float) -> Any:
 
 
 def _network(width: int = 64) -> dict[str, Any]:
-    return {"net_arch": [width, width], "optimizer_kwargs": {"fused": True, "eps": 1e-5}}
+    from torch.nn import ReLU
+
+    optimizer = {"fused": True, "eps": 1e-5}
+    return {"net_arch": [width, width], "activation_fn": ReLU, "optimizer_kwargs": optimizer}
 
 
 class PPO(DeepLearner):

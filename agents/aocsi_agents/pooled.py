@@ -11,7 +11,7 @@ from aocsi_agents.tables import LOGGED, IndexTable, new_evidence, unpack
 from aocsi_gym.checks import whole_number
 from aocsi_gym.tables import matrix_powers
 
-_PRIOR = 2.0  # observations' worth per row: uniform for two states, and sparser for more
+_PRIOR = 1.0  # observations' worth per row. Jeffreys' prior for two states: it allows for sticky users
 _SHORTEST_GAP = 8
 _FROZEN_DRAWS = 32
 _PRICE_TOLERANCE = 1e-3  # far below the posterior's own spread

@@ -14,6 +14,7 @@ from aocsi_bench.report.style import save_figure, styled, styles_for
 from aocsi_bench.report.tables import (
     LEGEND,
     Table,
+    across_table,
     as_latex,
     as_markdown,
     digits_for,
@@ -32,7 +33,7 @@ def write_report(results: Results, folder: str | os.PathLike[str]) -> Path:
     styles = styles_for(per_seed["agent"])
     tables = ranking_tables(per_seed, results.scenarios, results.absent)
     summary, paired, sections = results.summary(), results.paired(), []
-    across = _across(results)
+    across = across_table(per_seed)
     with styled():
         for table in tables:
             name, section = table.title, {"ranking": table, "differences": None, "image": None}
@@ -63,31 +64,6 @@ def write_report(results: Results, folder: str | os.PathLike[str]) -> Path:
 
 def _inline(png: bytes) -> str:
     return f"data:image/png;base64,{base64.b64encode(png).decode()}"
-
-
-def _across(results: Results) -> Table | None:
-    final, learning = results.overall(), results.overall("train_score").set_index("agent")
-    scored = results.per_seed.dropna(subset="score")
-    if final.empty:
-        return None
-
-    def cell(row: pd.Series) -> str:
-        ends = "" if pd.isna(row["low"]) else f" ({row['low']:.3f} to {row['high']:.3f})"
-        return plus_minus(row["iqm"]) + ends
-
-    learning = learning.reindex(final["agent"])
-    rows = [
-        [str(rank), row["agent"], cell(row), cell(learning.loc[row["agent"]])]
-        for rank, (_, row) in enumerate(final.iterrows(), 1)
-    ]
-    left_out = [agent for agent in scored["agent"].unique() if agent not in learning.index]
-    return Table(
-        "Across scenarios",
-        f"Interquartile mean of scores on {', '.join(scored['scenario'].unique())}, with a 95% "
-        "bootstrap interval that resamples seeds within each scenario.",
-        [["#", "agent", "final score", "score while learning"], *rows],
-        [f"Left out, for lack of a score on each: {', '.join(left_out)}."] * bool(left_out),
-    )
 
 
 def _differences(summary: pd.DataFrame, paired: pd.DataFrame) -> Table | None:

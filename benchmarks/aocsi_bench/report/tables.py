@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from aocsi_bench.results import summarise
+from aocsi_bench.results import across_scenarios, summarise
 
 LEGEND = (
     "± is a 95% interval over seeds. Throughput (per slot), score, fairness, age and dropped are "
@@ -100,6 +100,33 @@ def _yardsticks(row: dict[str, Any], digits: int) -> str:
     kind = _CEILINGS.get(row["best_kind"], row["best_kind"])
     text += f" and the best possible, {kind}, is {row['best']:,.{digits}f}."
     return text + " They coincide, so there is no score." * math.isnan(row["score"])
+
+
+def across_table(per_seed: pd.DataFrame) -> Table | None:
+    """The ranking by interquartile mean score; None if no agent has a score everywhere."""
+    final = across_scenarios(per_seed, "score")
+    learning = across_scenarios(per_seed, "train_score").set_index("agent")
+    scored = per_seed.dropna(subset="score")
+    if final.empty:
+        return None
+
+    def cell(row: pd.Series) -> str:
+        ends = "" if pd.isna(row["low"]) else f" ({row['low']:.3f} to {row['high']:.3f})"
+        return plus_minus(row["iqm"]) + ends
+
+    learning = learning.reindex(final["agent"])
+    rows = [
+        [str(rank), row["agent"], cell(row), cell(learning.loc[row["agent"]])]
+        for rank, (_, row) in enumerate(final.iterrows(), 1)
+    ]
+    left_out = [agent for agent in scored["agent"].unique() if agent not in learning.index]
+    return Table(
+        "Across scenarios",
+        f"Interquartile mean of scores on {', '.join(scored['scenario'].unique())}, with a 95% "
+        "bootstrap interval that resamples seeds within each scenario.",
+        [["#", "agent", "final score", "score while learning"], *rows],
+        [f"Left out, for lack of a score on each: {', '.join(left_out)}."] * bool(left_out),
+    )
 
 
 def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> str:

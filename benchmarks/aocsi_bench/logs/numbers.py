@@ -1,0 +1,76 @@
+"""Turning a column's cells into numbers, with one decimal mark for the whole column."""
+
+import math
+import re
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from aocsi_bench.logs.table import Columns
+
+_MISSING = {"", "-", "--", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a"}
+_SIGNS = str.maketrans(dict.fromkeys("−–—‐‑‒－", "-") | dict.fromkeys("\xa0\u202f\u2009", " "))
+
+
+def _pattern(mark: str, group: str) -> re.Pattern[str]:
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+"
+    return re.compile(rf"[+-]?(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[+-]?\d+)?", re.ASCII)
+
+
+_READINGS = {
+    ".": (_pattern(".", ","), str.maketrans("", "", ", '")),
+    ",": (_pattern(",", "."), str.maketrans(",", ".", ". '")),
+}
+
+
+def parse_numbers(
+    table: Columns,
+    column: int,
+    may_be_thousands: bool,
+    missing: Collection[str] = (),
+    decimal: str | None = None,
+) -> np.ndarray:
+    """The column as floats, NaN where a value is missing.
+
+    `1,234` takes its meaning from the column's other cells. If none settles it, it is a decimal
+    unless `may_be_thousands`, and then it is an error.
+    """
+    codes, cells = pd.factorize(np.array(table.cells[column], object))
+    absent = _MISSING | set(map(_cleaned, missing))
+    sentinels = [value for text in missing if (value := _read(_cleaned(text), ".")) is not None]
+    texts = [_cleaned(cell) if isinstance(cell, str) else cell for cell in cells]
+    texts = [math.nan if text in absent else text for text in texts]
+    dot, comma = (np.array([_read(text, mark) for text in texts], object) for mark in ".,")
+
+    def fail(flags: np.ndarray, problem: str) -> None:
+        if flags.any():
+            raise table.error(column, int(flags[codes].argmax()), problem)
+
+    no_dot, no_comma = np.equal(dot, None), np.equal(comma, None)  # type: ignore[call-overload]
+    fail(no_dot & no_comma, "is not a number. If it means no value, pass it to --missing")
+    if decimal is None and (no_dot.any() or no_comma.any()):
+        decimal = "," if no_dot[codes].sum() > no_comma[codes].sum() else "."
+    elif decimal is None:
+        twofold = np.array([isinstance(text, str) for text in texts]) & (dot != comma)
+        has_comma = twofold & np.array(["," in str(text) for text in texts])
+        if may_be_thousands and (has_comma.any() or table.delimiter == ";"):
+            fail(twofold, "may have a decimal mark or a thousands mark; pass --decimal")
+        decimal = "," if has_comma.any() else "."
+    fail(no_dot if decimal == "." else no_comma, f"does not have the decimal mark {decimal!r}")
+    values = (dot if decimal == "." else comma).astype(float)
+    values[np.isin(values, sentinels)] = np.nan
+    fail(np.isinf(values), "is too large")
+    return values[codes]
+
+
+def _cleaned(text: str) -> str:
+    return (text if text.isascii() else text.translate(_SIGNS)).strip().lower()
+
+
+def _read(text: Any, mark: str) -> float | None:
+    if not isinstance(text, str):
+        return float(text)
+    pattern, plain = _READINGS[mark]
+    return float(text.translate(plain)) if pattern.fullmatch(text) else None
