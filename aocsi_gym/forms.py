@@ -76,9 +76,6 @@ class ScoresForm(MaskForm):
         )
         return masks
 
-    def allowed(self) -> np.ndarray:
-        raise TypeError("scores are continuous and have no action masks")
-
 
 class SubsetForm(MaskForm):
     """The number of a subset of M users, in lexicographic order."""

@@ -13,7 +13,9 @@ from aocsi_gym.scenario import Scenario
 from aocsi_gym.spaces import observation_space, with_picks
 
 
-def user_features(observations: np.ndarray, n_users: int, n_states: int, max_age: int) -> np.ndarray:
+def user_features(
+    observations: np.ndarray, n_users: int, n_states: int, max_age: int
+) -> np.ndarray:
     """`[..., user × feature]` from raw observations: one-hot state, scaled age, then any pick."""
     blocks = observations.reshape(*observations.shape[:-1], -1, n_users).swapaxes(-1, -2)
     one_hot = blocks[..., :1] == np.arange(n_states)
@@ -102,8 +104,10 @@ class BeliefObservation(_RawObservationWrapper):
             beliefs[:, -1] = observation[2 * n_users :]
         return beliefs.clip(0, 1).ravel()
 
-    def reset(self, **arguments: Any) -> tuple[np.ndarray, dict[str, Any]]:
-        observation, info = super().reset(**arguments)
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        observation, info = super().reset(seed=seed, options=options)
         return observation, info | {"privileged": True}
 
     def step(self, action: Any) -> Any:

@@ -82,7 +82,10 @@ class AoCSISchedVectorEnv(VectorEnv):
         simulator.step(actions, simulator.requests.shape)
         if any_waiting:
             self._restart(waiting)
-        rewards, truncated = simulator.outcome[:, REWARD].copy(), simulator.outcome[:, TRUNCATED] > 0
+        rewards, truncated = (
+            simulator.outcome[:, REWARD].copy(),
+            simulator.outcome[:, TRUNCATED] > 0,
+        )
         final = {}
         if self.autoreset_mode != AutoresetMode.SAME_STEP:
             self._ended = truncated.copy()

@@ -24,19 +24,27 @@ class ConstantIndexAgent(IndexAgent):
         return self._table, self.problem.horizon
 
 
-class MaxAgeFirst(ConstantIndexAgent):
-    """Serves the users with the greatest true age."""
+class MaxAgeFirst(IndexAgent):
+    """Serves the users with the greatest true age.
 
-    def indices(self) -> tuple[np.ndarray, np.ndarray]:
-        all_tied = np.zeros((1, 1, self.problem.n_states.max()))  # and ties go to the oldest
-        return all_tied, np.zeros(self.problem.n_users, int)
+    Equal ages are taken in turn. Always preferring low user numbers would, unless M divides N,
+    serve those users more often, and the result would depend on the order of the users.
+    """
+
+    def plan(self) -> tuple[IndexTable, int]:
+        return _blank_table(self.problem)._replace(round_robin=True), self.problem.horizon
 
 
-class Random(MaxAgeFirst):
+class Random(IndexAgent):
     """Serves M users drawn uniformly."""
 
     def plan(self) -> tuple[IndexTable, int]:
-        return self._table._replace(noise=next_key(self.rng) | 1), self.problem.horizon
+        table = _blank_table(self.problem)._replace(noise=next_key(self.rng) | 1)
+        return table, self.problem.horizon
+
+
+def _blank_table(problem: Problem) -> IndexTable:
+    return constant_table(np.zeros((1, 1, 1)), np.zeros(problem.n_users, int), problem.horizon)
 
 
 class Static(ConstantIndexAgent):

@@ -56,7 +56,9 @@ class Learner(IndexAgent):
         header = {
             "format_version": FORMAT_VERSION,
             "agent": self.NAME,
-            "options": {key: getattr(self, key) for key in inspect.signature(type(self)).parameters},
+            "options": {
+                key: getattr(self, key) for key in inspect.signature(type(self)).parameters
+            },
             "problem": {
                 "rates": [own.tolist() for own in problem.rates],
                 "budget": problem.budget,
@@ -115,6 +117,13 @@ def read_learner(path: str | os.PathLike[str], build: Callable[..., Any]) -> Lea
         learner.start(Problem(**header["problem"]))
         learner.rng.bit_generator.state = header["rng"]
         learner._restore(arrays)
-    except (ValueError, KeyError, TypeError, IndexError, AttributeError, zipfile.BadZipFile) as error:
+    except (
+        ValueError,
+        KeyError,
+        TypeError,
+        IndexError,
+        AttributeError,
+        zipfile.BadZipFile,
+    ) as error:
         raise ValueError(f"cannot read {path} as a saved learner: {error}") from None
     return learner

@@ -11,7 +11,9 @@ from aocsi_agents.tables import LOGGED, IndexTable, new_evidence, unpack
 from aocsi_gym.checks import whole_number
 from aocsi_gym.tables import matrix_powers
 
-_PRIOR = 1.0  # observations' worth per row. Jeffreys' prior for two states: it allows for sticky users
+_PRIOR = (
+    1.0  # observations' worth per row. Jeffreys' prior for two states: it allows for sticky users
+)
 _SHORTEST_GAP = 8
 _FROZEN_DRAWS = 32
 _PRICE_TOLERANCE = 1e-3  # far below the posterior's own spread
@@ -134,7 +136,9 @@ class PooledMGF(Learner):
         user, age, last, state = unpack.py_func(self.packed)  # type: ignore[attr-defined]
         size = self.problem.n_states[user]
         sound = (user >= 0) & (age >= 1) & (last < size) & (state < size)
-        fits = self.weights.shape == self.packed.shape and self.sample.shape[1:] == self.chains.shape
+        fits = (
+            self.weights.shape == self.packed.shape and self.sample.shape[1:] == self.chains.shape
+        )
         if not (fits and sound.all() and (np.diff(self.packed) > 0).all()):
             raise ValueError("its evidence does not fit the problem")
         self.evidence.totals[LOGGED] = 0

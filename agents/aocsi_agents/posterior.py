@@ -216,7 +216,11 @@ def _gibbs(
     """Cut every observation into jumps of 2^level slots, halve those down to steps, and draw P."""
     size, top_level = len(matrix), _square(matrix, data, squares)
     jumps = np.zeros((top_level + 1, size, size), np.int64)
-    here, there, split = np.zeros(size, np.int64), np.zeros(size, np.int64), np.zeros(size, np.int64)
+    here, there, split = (
+        np.zeros(size, np.int64),
+        np.zeros(size, np.int64),
+        np.zeros(size, np.int64),
+    )
     weights = np.empty(size)
     for at in range(len(data)):
         age, state = data[at, AGE], data[at, STATE]
@@ -255,7 +259,9 @@ def _gibbs(
 
 
 @kernel
-def _multinomial(total: int, weights: np.ndarray, out: np.ndarray, rng: np.random.Generator) -> None:
+def _multinomial(
+    total: int, weights: np.ndarray, out: np.ndarray, rng: np.random.Generator
+) -> None:
     """Share out `total` in proportion to `weights`, which is overwritten with its running sum."""
     for place in range(1, len(weights)):
         weights[place] += weights[place - 1]

@@ -60,7 +60,9 @@ def make_agent(
     if isinstance(scenario, Problem):
         agent.start(scenario, seed)
     elif scenario is not None:
-        agent.start(Problem.of(load_scenario(scenario).for_seed(seed), agent.known_statistics), seed)
+        agent.start(
+            Problem.of(load_scenario(scenario).for_seed(seed), agent.known_statistics), seed
+        )
     return agent
 
 

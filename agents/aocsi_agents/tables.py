@@ -34,6 +34,7 @@ class IndexTable(NamedTuple):
     break_even: int = SERVE_ALL  # keys above it have a positive gain
     positive_only: bool = False
     noise: int = 0  # if not 0, the key of random indices that replace the table's
+    round_robin: bool = False  # go by age alone, and take equal ages in turn
 
 
 def constant_table(indices: np.ndarray, of_user: np.ndarray, end: int) -> IndexTable:
@@ -121,6 +122,10 @@ def choose(
         noise = draw(table.noise, slot)
         for user in range(len(keys)):
             keys[user] = draw_bits(noise, user, 56)
+    elif table.round_robin:
+        first = slot * budget % len(keys)
+        for user in range(len(keys)):
+            keys[user] = 2 * age[user] + (user >= first)
     else:
         for user in range(len(keys)):
             cell = int32(min(age[user], max_age) - 1) * width + csi[user]

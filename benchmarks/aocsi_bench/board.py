@@ -56,7 +56,9 @@ def _encode(
     began, file = time.time() - seconds, io.BytesIO()
     events = [Event(wall_time=began, file_version="brain.Event:2")]
     for summary in first:  # through bytes: with TensorFlow installed it is another class
-        events.append(Event(wall_time=began, summary=Summary.FromString(summary.SerializeToString())))
+        events.append(
+            Event(wall_time=began, summary=Summary.FromString(summary.SerializeToString()))
+        )
     for slot, point in zip(slots, points, strict=True):
         values = [
             Summary.Value(tag=tag, simple_value=value)

@@ -70,7 +70,9 @@ def bench(
     if suite is None:  # the defaults must not need torch
         plan.agents.remove("ppo")
     sizes = {"n_users": n_users, "budget": budget, "max_age": max_age}
-    scenarios = scenarios_of(scenario or plan.scenarios, horizon=_or(horizon, plan.horizon), **sizes)
+    scenarios = scenarios_of(
+        scenario or plan.scenarios, horizon=_or(horizon, plan.horizon), **sizes
+    )
     protocol = protocol_of(_or(episodes, plan.episodes), _or(eval_episodes, plan.eval_episodes))
     if out is None:
         name = Path(suite).stem if suite else scenarios[0].name
@@ -123,7 +125,9 @@ def show(
     from aocsi_bench.show import describe
     from aocsi_gym import load_scenario
 
-    loaded = load_scenario(scenario, n_users=n_users, budget=budget, horizon=horizon, max_age=max_age)
+    loaded = load_scenario(
+        scenario, n_users=n_users, budget=budget, horizon=horizon, max_age=max_age
+    )
     typer.echo(describe(loaded, seed, episode))
 
 

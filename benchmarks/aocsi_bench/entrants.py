@@ -17,7 +17,7 @@ from aocsi_agents.deep import require_sb3
 from aocsi_agents.learner import Learner
 from aocsi_agents.registry import split_options
 from aocsi_bench.fingerprints import digest, object_fingerprint
-from aocsi_bench.user_code import load_from_file
+from aocsi_bench.user_code import AgentFile
 
 _LABEL = re.compile(r"([^=()]+)=(.+)", re.DOTALL)
 _FILE = re.compile(r"(.+?\.py):(\w+\s*(?:\(.*\))?)", re.DOTALL)
@@ -79,11 +79,15 @@ def _from_text(text: str, name: str | None) -> Entrant:
         return _from_text(labelled[2].strip(), name or labelled[1].strip())
     if in_file := _FILE.fullmatch(text):
         path, (attribute, options) = Path(in_file[1]), split_options(in_file[2])
-        load, sources = load_from_file(path, attribute)
-        _check_usable(load(), text)
+        file = AgentFile(path)
+        try:
+            _check_usable(file.load(attribute), attribute)
+        except (Exception, SystemExit) as error:
+            raise ValueError(f"cannot load {text}: {type(error).__name__}: {error}") from error
+        sources = [source for _, source in file.sources.values()]
         fingerprint = digest(*sources, attribute, sorted(options.items()))
-        build = partial(_from_file, load, options)
-        return Entrant(name or in_file[2], text, fingerprint, build, str(path.resolve().parent))
+        build = partial(_from_file, file, attribute, options)
+        return Entrant(name or in_file[2], text, fingerprint, build, str(file.folder))
     if text.endswith(".py"):
         raise ValueError(f"say which agent in the file to use: {text}:MyAgent")
     if text.endswith((".zip", ".npz")):
@@ -125,8 +129,8 @@ def _trained_model(saved: bytes) -> Agent:
     return TrainedModel(saved)
 
 
-def _from_file(load: Callable[[], Any], options: dict[str, Any]) -> Agent:
-    return _as_agent(load(), options)
+def _from_file(file: AgentFile, attribute: str, options: dict[str, Any]) -> Agent:
+    return _as_agent(file.load(attribute), options)
 
 
 def _check_usable(agent: Any, name: str) -> None:

@@ -23,7 +23,9 @@ def digest(*parts: object) -> str:
     """A short digest of bytes, and of the text of anything else."""
     state = hashlib.sha256()
     for part in parts:
-        state.update(hashlib.sha256(part if isinstance(part, bytes) else ascii(part).encode()).digest())
+        state.update(
+            hashlib.sha256(part if isinstance(part, bytes) else ascii(part).encode()).digest()
+        )
     return state.hexdigest()[:16]
 
 

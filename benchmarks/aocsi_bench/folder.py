@@ -72,7 +72,9 @@ class RunFolder:
             folder.settings = {key: content[key] for key in folder.settings}
             folder.runs = {key_of(run): run for run in content["runs"]}
             for state, reasons in folder.absent.items():
-                reasons |= {(own["scenario"], own["agent"]): own["reason"] for own in content[state]}
+                reasons |= {
+                    (own["scenario"], own["agent"]): own["reason"] for own in content[state]
+                }
         if folder.runs:
             with _reading(path / "episodes.csv") as text:
                 folder.frames = dict(iter(from_csv(text).groupby(RUN, sort=False)))
@@ -84,7 +86,9 @@ class RunFolder:
         for key in folder.runs:
             own = folder.settings["scenarios"][key[0]]
             if len(folder.frames.get(key, ())) != own["episodes"] + own["eval_episodes"]:
-                raise FolderError(f"{path / 'episodes.csv'} lacks rows of the run {key}, or has more")
+                raise FolderError(
+                    f"{path / 'episodes.csv'} lacks rows of the run {key}, or has more"
+                )
         return folder
 
     def add(self, run: dict[str, Any], frame: pd.DataFrame, files: dict[str, bytes]) -> None:
@@ -153,7 +157,9 @@ def writing(path: Path | None) -> Iterator[RunFolder]:
                 leftover.unlink()
             yield RunFolder.read(path)
         elif taken := [name for name in _OWN_NAMES if (path / name).exists()]:
-            raise FolderError(f"{path} is not a run folder, and its {taken[0]} would be overwritten")
+            raise FolderError(
+                f"{path} is not a run folder, and its {taken[0]} would be overwritten"
+            )
         else:
             yield RunFolder(path)
 

@@ -69,7 +69,9 @@ def _optimum(scenario: Scenario) -> float:
 
 
 def _refusal(scenario: Scenario, reason: str) -> TooLarge:
-    return TooLarge(f"{scenario.name} is too large for the exact optimum: {reason}. Use upper_bound")
+    return TooLarge(
+        f"{scenario.name} is too large for the exact optimum: {reason}. Use upper_bound"
+    )
 
 
 def _count_states(kinds: Kinds, ages: np.ndarray, budget: int) -> int:
@@ -88,7 +90,9 @@ def _count_states(kinds: Kinds, ages: np.ndarray, budget: int) -> int:
 
 
 @kernel
-def _number(cells: np.ndarray, kind: np.ndarray, radix: np.ndarray, known: dict, listed: np.ndarray) -> int:
+def _number(
+    cells: np.ndarray, kind: np.ndarray, radix: np.ndarray, known: dict, listed: np.ndarray
+) -> int:
     """The number of a joint state, listing it if it is new. Sorts `cells` within each kind."""
     for first in range(1, len(cells)):
         at = first

@@ -53,7 +53,10 @@ class Leaderboard:
     def tables(self) -> list[Table]:
         """The ranking across scenarios, then each scenario's."""
         across = across_table(self.per_seed)
-        return [*filter(None, [across]), *ranking_tables(self.per_seed, self.scenarios, self.absent)]
+        return [
+            *filter(None, [across]),
+            *ranking_tables(self.per_seed, self.scenarios, self.absent),
+        ]
 
 
 def beside(
@@ -91,5 +94,7 @@ def beside(
                 raise ValueError(f"{name} is not what the leaderboard measured: {different}")
         own = results.per_seed.assign(agent=results.per_seed["agent"] + " (yours)")
         board.per_seed = pd.concat([board.per_seed, own]) if len(own) else board.per_seed
-        board.absent |= {(name, f"{who} (yours)"): why for (name, who), why in results.absent.items()}
+        board.absent |= {
+            (name, f"{who} (yours)"): why for (name, who), why in results.absent.items()
+        }
     return as_text(board.tables())

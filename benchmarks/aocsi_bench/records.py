@@ -16,6 +16,7 @@ COLUMNS = [
     *YARDSTICKS,
 ]
 _TEXTS = ["scenario", "agent", "phase", "best_kind"]
+_WHOLE = ["seed", "episode", "slots", "slots_used"]
 _FORMULA = re.compile(r"^\s*[=+\-@']|^[\t\r]")
 
 
@@ -65,13 +66,10 @@ def from_csv(text: str, columns: list[str] = COLUMNS) -> pd.DataFrame:
     header = text.partition("\n")[0].split(",")
     if missing := [column for column in columns if column not in header]:
         raise ValueError(f"it lacks the columns {', '.join(missing)}")
-    whole = ("seed", "episode", "slots", "slots_used")
-    types = {c: str if c in _TEXTS else "int64" if c in whole else float for c in columns}
-    frame = pd.read_csv(
-        io.StringIO(text),
-        dtype=types,
-        keep_default_na=False,
-        na_values={column: [""] for column, kind in types.items() if kind is float},
-        float_precision="round_trip",
-    )
+    frame = pd.read_csv(io.StringIO(text), dtype=str, keep_default_na=False)
+    for column in columns:
+        if column in _WHOLE:
+            frame[column] = frame[column].astype("int64")
+        elif column not in _TEXTS:  # not by pandas' own parser, which may lose the last bit
+            frame[column] = [float(cell or "nan") for cell in frame[column].tolist()]
     return frame.assign(**{c: frame[c].str.removeprefix("'") for c in ("scenario", "agent")})

@@ -102,7 +102,9 @@ def summarise(per_seed: pd.DataFrame) -> pd.DataFrame:
             ranking.append([scenario, agent, len(own), _kinds(own["best_kind"]), *means, *widths])
         rows += sorted(ranking, key=lambda row: -row[4])
     widths = [f"{measure}_ci" for measure in MEASURES]
-    return pd.DataFrame(rows, columns=["scenario", "agent", "seeds", "best_kind", *MEASURES, *widths])
+    return pd.DataFrame(
+        rows, columns=["scenario", "agent", "seeds", "best_kind", *MEASURES, *widths]
+    )
 
 
 def across_scenarios(per_seed: pd.DataFrame, measure: str) -> pd.DataFrame:

@@ -25,7 +25,11 @@ def catalogue() -> str:
         for one in map(load_scenario, scenario_names())
     ]
     agents = [
-        [name, "knows statistics" * agent.known_statistics, str(inspect.getdoc(agent)).split("\n")[0]]
+        [
+            name,
+            "knows statistics" * agent.known_statistics,
+            str(inspect.getdoc(agent)).split("\n")[0],
+        ]
         for name, agent in AGENTS.items()
     ]
     suites = [[name, suite.description] for name, suite in built_in_suites().items()]
@@ -50,7 +54,11 @@ def describe(scenario: Scenario, seed: int, episode: int) -> str:
     kinds = kinds_of(current.users)
     for kind, channel in enumerate(kinds.channels[:_MOST_KINDS]):
         users = np.flatnonzero(kinds.of_user == kind).tolist()
-        who = ", ".join(map(str, users)) if len(users) <= 8 else f"{users[0]} and {len(users) - 1} more"
+        who = (
+            ", ".join(map(str, users))
+            if len(users) <= 8
+            else f"{users[0]} and {len(users) - 1} more"
+        )
         lines += ["", f"Users {who}: mean rate {channel.mean_rate:.4f}"]
         lines.append(_channel(channel, scenario.max_age))
     if len(kinds.channels) > _MOST_KINDS:

@@ -71,7 +71,9 @@ def evaluate(
     """
     protocol = protocol_of(episodes, eval_episodes)
     chosen_seeds, entrants = _seeds(seeds), entrants_of(agent)
-    scenarios = scenarios_of(scenario, n_users=n_users, budget=budget, horizon=horizon, max_age=max_age)
+    scenarios = scenarios_of(
+        scenario, n_users=n_users, budget=budget, horizon=horizon, max_age=max_age
+    )
     if jobs != -1:
         whole_number("jobs", jobs, 1, error=ValueError)
     if jobs != 1 or scheduler is not None:
@@ -82,7 +84,10 @@ def evaluate(
         for entrant in entrants
         for seed in chosen_seeds
     }
-    with writing(None if out is None else Path(out)) as folder, executor(jobs, scheduler) as execute:
+    with (
+        writing(None if out is None else Path(out)) as folder,
+        executor(jobs, scheduler) as execute,
+    ):
         admit(folder, scenarios, entrants, protocol)
         missing = [run for key, run in wanted.items() if key not in folder.runs]
         for reasons in folder.absent.values():
@@ -112,7 +117,9 @@ def protocol_of(episodes: int, eval_episodes: int | None) -> Protocol:
     return Protocol(episodes, whole_number("eval_episodes", held_out, 1, error=ValueError))
 
 
-def scenarios_of(given: ScenarioLike | Sequence[ScenarioLike], **sizes: int | None) -> list[Scenario]:
+def scenarios_of(
+    given: ScenarioLike | Sequence[ScenarioLike], **sizes: int | None
+) -> list[Scenario]:
     """The loaded scenarios, whose names are distinct."""
     listed: Any = given if isinstance(given, list | tuple) else [given]
     by_name: dict[str, Scenario] = {}
@@ -151,7 +158,9 @@ def _run_all(
     yardsticks = _yardsticks(folder, runs, protocol, execute, shown)
     stored, traces = folder.path is not None, []
     tasks = [
-        partial(run_task, entrant, scenario, seed, protocol, yardsticks[scenario.name, seed], stored)
+        partial(
+            run_task, entrant, scenario, seed, protocol, yardsticks[scenario.name, seed], stored
+        )
         for scenario, entrant, seed in runs
     ]
     ceilings = set()

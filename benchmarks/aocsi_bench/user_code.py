@@ -1,10 +1,11 @@
 """Loading a user's agent file, and carrying a user's code to other processes and machines."""
 
+import importlib.util
 import sys
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
+from importlib.machinery import ModuleSpec
 from pathlib import Path
 from typing import Any
 
@@ -13,36 +14,78 @@ import cloudpickle
 from aocsi_bench.fingerprints import is_users_module
 from aocsi_gym.checks import unknown
 
+_MAIN = "aocsi_users_agent"
 
-def load_from_file(path: Path, attribute: str) -> tuple[Callable[[], Any], list[bytes]]:
-    """A function that gives a fresh copy of `attribute`, and the sources that it rests on.
 
-    Those are the file and the user's modules that it imports when it is loaded.
+class AgentFile:
+    """The text of an agent file, and of the modules beside it that it imports as it loads.
+
+    It is also an import hook for them, so it runs where the files do not exist.
     """
-    if not path.is_file():
-        raise ValueError(f"there is no agent file {path}")
-    source, module = path.read_bytes(), types.ModuleType("aocsi_users_agent")
-    module.__file__ = str(path.resolve())
-    before = set(sys.modules)
-    sys.modules[module.__name__] = module
-    try:
-        with importable(str(path.resolve().parent)):
-            exec(compile(source, module.__file__, "exec"), vars(module))
-        own = [sys.modules[name] for name in sorted(set(sys.modules) - before) if _has_source(name)]
+
+    def __init__(self, path: Path) -> None:
+        if not path.is_file():
+            raise ValueError(f"there is no agent file {path}")
+        self.folder = path.resolve().parent
+        self.sources = {_MAIN: (str(path.resolve()), path.read_bytes())}
+        self._complete = False
+
+    def load(self, attribute: str) -> Any:
+        """Run the file afresh, so that no run sees another's globals, and return `attribute`."""
+        hidden = {name: sys.modules.pop(name) for name in self._modules()}
+        sys.meta_path.insert(0, self)
+        try:
+            with importable(str(self.folder)):
+                module = importlib.import_module(_MAIN)
+            for name in sorted(set(self._modules()) - set(self.sources)) * (not self._complete):
+                self.sources[name] = (_file_of(name), Path(_file_of(name)).read_bytes())
+            self._complete = True
+        finally:
+            sys.meta_path.remove(self)
+            for name in self._modules():
+                del sys.modules[name]
+            sys.modules.update(hidden)
         if not hasattr(module, attribute):
             names = [name for name, value in vars(module).items() if callable(value)]
             raise LookupError(unknown("name", attribute, names))
-        thing = getattr(module, attribute)
-        try:
-            load = partial(cloudpickle.loads, portable(thing))
-        except Exception:  # it can still run in this process
-            load = partial(getattr, module, attribute)
-    except (Exception, SystemExit) as error:
-        raise ValueError(f"cannot load {path}:{attribute}: {type(error).__name__}: {error}") from error
-    finally:  # the next load reads the files again
-        for name in [name for name in set(sys.modules) - before if _is_beside(name, path)]:
-            del sys.modules[name]
-    return load, [source, *(Path(str(m.__file__)).read_bytes() for m in own if m is not module)]
+        return getattr(module, attribute)
+
+    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
+        """Claim the modules whose text is held, and the folders that hold them."""
+        if name in self.sources:
+            return importlib.util.spec_from_file_location(
+                name,
+                self.sources[name][0],
+                loader=self,  # type: ignore[arg-type]
+            )
+        if any(held.startswith(f"{name}.") for held in self.sources):
+            spec = ModuleSpec(name, None, is_package=True)
+            spec.submodule_search_locations = [str(self.folder.joinpath(*name.split(".")))]
+            return spec
+        return None
+
+    def is_package(self, name: str) -> bool:
+        return Path(self.sources[name][0]).name == "__init__.py"
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: types.ModuleType) -> None:
+        file, source = self.sources[module.__name__]
+        exec(compile(source, file, "exec"), vars(module))
+
+    def _modules(self) -> list[str]:
+        return [
+            name
+            for name in list(sys.modules)
+            if name in self.sources
+            or (
+                name not in ("__main__", "__mp_main__")
+                and _file_of(name).startswith(str(self.folder))
+                and _has_source(name)
+                and Path(_file_of(name)).is_relative_to(self.folder)
+            )
+        ]
 
 
 def portable(thing: Any) -> bytes:
@@ -80,7 +123,3 @@ def _file_of(name: str) -> str:
 def _has_source(name: str) -> bool:
     file = _file_of(name)
     return file.endswith(".py") and is_users_module(name) and Path(file).is_absolute()
-
-
-def _is_beside(name: str, path: Path) -> bool:
-    return _has_source(name) and Path(_file_of(name)).is_relative_to(path.resolve().parent)

@@ -120,11 +120,6 @@ class AoCSIVecEnv(VecEnv):
         """`[copy, choice]` flags, as each single environment's `action_masks` gives."""
         return self.form.allowed()
 
-    def has_attr(self, attr_name: str) -> bool:
-        if attr_name == "action_masks":
-            return type(self.form) is not FORMS["scores"]
-        return hasattr(self, attr_name)
-
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         return [getattr(self, attr_name) for _ in self._get_indices(indices)]
 

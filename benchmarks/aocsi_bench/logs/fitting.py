@@ -83,7 +83,9 @@ def fit(
         users.append(FittedUser(user, len(values), gaps, counts, shares, channel, skill))
         recordings.append(path[half:][path[half:] >= 0])
     if replay and (shortest := min(map(len, recordings))) < horizon:
-        notices.append(f"The shortest replayed half has {shortest} rows, so it repeats in an episode.")
+        notices.append(
+            f"The shortest replayed half has {shortest} rows, so it repeats in an episode."
+        )
     listed = ", ".join(f"{edge:g}" for edge in cuts)
     scenario = Scenario(
         [user.channel for user in users],
@@ -143,7 +145,11 @@ def _states(values: np.ndarray, cuts: np.ndarray) -> np.ndarray:
 
 
 def _rate(values: np.ndarray, unit: str) -> np.ndarray:
-    return values if unit == "state" else np.log2(1 + (10 ** (values / 10) if unit == "db" else values))
+    return (
+        values
+        if unit == "state"
+        else np.log2(1 + (10 ** (values / 10) if unit == "db" else values))
+    )
 
 
 def _rates_at_edges(cuts: np.ndarray, unit: str) -> np.ndarray:

@@ -67,7 +67,9 @@ def read_series(
 
 def _users(table: Columns, notices: list[str]) -> Iterator[tuple[str, np.ndarray | slice]]:
     codes, cells = pd.factorize(np.array(table.cells[-1], object))
-    labels = np.array([unicodedata.normalize("NFC", " ".join(str(c).split())) for c in cells], object)
+    labels = np.array(
+        [unicodedata.normalize("NFC", " ".join(str(c).split())) for c in cells], object
+    )
     if (labels == "").any():
         raise table.error(-1, int((labels == "")[codes].argmax()), "does not name a user")
     merged, names = pd.factorize(labels)

@@ -103,7 +103,9 @@ def _read_workbook(path: Path, data: bytes, wanted: Sequence[str], sheet: str | 
     import openpyxl
 
     try:
-        _check_size(path, sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).filelist))
+        _check_size(
+            path, sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).filelist)
+        )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
@@ -200,17 +202,15 @@ def _collect(
             if only_values and table.row_numbers and (len(cells) >= width or width == 1):
                 blank_rows.append(number)
             continue
-        if mark and len(cells) != usual:
-            padded = len(cells) > len(header) and usual is not None
-            if len(cells) < width or _filled(cells[len(header) :]) or padded:
-                raise LogError(
-                    f"{path}, row {number}: {len(cells)} cells under a header of {width}, so "
-                    f"column {table.names[0]!r} is in doubt. Is a row cut short, or a decimal "
-                    "comma not in quotes?"
-                )
-            usual = len(cells) if len(cells) <= len(header) or not cells[-1] else None
-        elif mark and len(cells) > len(header) and _filled(cells[len(header) :]):
-            raise LogError(f"{path}, row {number}: more cells than the header has")
+        # Empty cells beyond the header's are harmless only if every row has as many.
+        extra = max(0, len(cells) - len(header))
+        usual = extra if usual is None else usual
+        if mark and (len(cells) < width or extra != usual or (extra and _filled(cells[-extra:]))):
+            raise LogError(
+                f"{path}, row {number}: {len(cells)} cells under a header of {width}, so column "
+                f"{table.names[0]!r} is in doubt. Is this row or the first cut short, or a decimal "
+                "comma not in quotes?"
+            )
         if not table.row_numbers and _UNIT.fullmatch(str(cells[places[0]]).strip()):
             continue
         table.row_numbers.append(number)

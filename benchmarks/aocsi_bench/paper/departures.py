@@ -40,7 +40,12 @@ def departures_table(scale: Scale, out: Path, jobs: int) -> Table:
     small, three = (load_scenario(name, horizon=horizon) for name in ("onoff-small", "three-state"))
     positive = "mgf(positive_only=True)"
     comparisons = [
-        ("Price update, with positive gains only", small, "printed price, positive only", "online-mgf"),
+        (
+            "Price update, with positive gains only",
+            small,
+            "printed price, positive only",
+            "online-mgf",
+        ),
         ("Price update, serving the M highest", small, "printed price", "online-mgf"),
         ("Positive gains only", small, positive, "mgf"),
         ("Positive gains only", three, positive, "mgf"),

@@ -49,7 +49,10 @@ def reproduce(out: Path, quick: bool, jobs: int) -> str:
             figure = draw(curves, scenarios, shown)
             add_legend(figure, shown)
             save_figure(figure, out / "figures", name)
-    tables = [departures_table(scale, out / "departures", jobs), claims_table(curves, settings, scale)]
+    tables = [
+        departures_table(scale, out / "departures", jobs),
+        claims_table(curves, settings, scale),
+    ]
     sizes = ", ".join(map(str, SIZES))
     notes = [f"The paper does not give N and M for its figures over N; these use {sizes}."]
     notes += ["These are --quick sizes: the verdicts say little about the paper."] * quick

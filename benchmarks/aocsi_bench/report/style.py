@@ -96,7 +96,9 @@ def label_of(name: str) -> str:
 def render(figure: Figure, suffix: str = "png") -> bytes:
     """The figure as a file's content."""
     file = io.BytesIO()
-    figure.savefig(file, format=suffix, dpi=110, metadata={"CreationDate": None} if suffix == "pdf" else {})
+    figure.savefig(
+        file, format=suffix, dpi=110, metadata={"CreationDate": None} if suffix == "pdf" else {}
+    )
     figure.set_layout_engine("none")  # the layout is found; do not search again
     return file.getvalue()
 

@@ -85,7 +85,9 @@ def ranking_tables(
             ]
             for rank, row in enumerate(ranked, 1)
         ]
-        caption = "N={n_users}, M={budget}, {episodes} episodes of {horizon} slots.".format(**settings)
+        caption = "N={n_users}, M={budget}, {episodes} episodes of {horizon} slots.".format(
+            **settings
+        )
         if ranked:
             caption += _yardsticks(max(ranked, key=lambda row: row["seeds"]), digits)
         notes = [f"{agent} {why}" for (scenario, agent), why in absent.items() if scenario == name]

@@ -1,0 +1,73 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from aocsi_gym import Channel, Scenario
+
+ROOT = Path(__file__).parent.parent
+SHARED = ROOT.parent / "shared"
+SAMPLES = ROOT / "tests" / "samples"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if not (SHARED / "reference.json").exists():
+        pytest.skip("needs the reference data in ../shared")
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def reference(shared):
+    return json.loads((shared / "reference.json").read_text())
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys, tmp_path):
+    """Runs `aocsi` in this process, in a scratch folder; gives exit code, stdout and stderr."""
+    from aocsi_bench.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["aocsi", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stopped:
+            main()
+        return (stopped.value.code or 0, *capsys.readouterr())
+
+    return run
+
+
+def run_python(*arguments, **options):
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)], capture_output=True, text=True, **options
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def random_channel(rng, n_states):
+    rows = rng.dirichlet(np.full(n_states, 0.7), n_states)
+    stay = rng.choice([0, 0.6])
+    return Channel(stay * np.eye(n_states) + (1 - stay) * rows, np.sort(rng.random(n_states) * 3))
+
+
+def mixed_scenario(n_users=7, budget=3, horizon=60, max_age=6, seed=0):
+    """Users with one to four states, a periodic one and twins."""
+    rng = np.random.default_rng(seed)
+    users = [Channel.on_off(0, 1), Channel([[1]], [0.7]), *[Channel.on_off(0.9, 0.1)] * 2]
+    users += [random_channel(rng, 2 + k % 3) for k in range(n_users - len(users))]
+    return Scenario(users, budget, horizon, max_age, name="mixed")
+
+
+def scalars(folder):
+    """{tag: [(step, value)]} of one TensorBoard run."""
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    events = EventAccumulator(str(folder), purge_orphaned_data=False).Reload()
+    return {
+        tag: [(e.step, e.value) for e in events.Scalars(tag)] for tag in events.Tags()["scalars"]
+    }
