@@ -48,9 +48,14 @@ def start(users: np.ndarray, key: int, stationary: np.ndarray, tape: np.ndarray)
 
 @lean_kernel
 def move_channels(
-    users: np.ndarray, key: int, slot: int, thresholds: np.ndarray, tape: np.ndarray
+    users: np.ndarray,
+    key: int,
+    slot: int,
+    thresholds: np.ndarray,
+    tape: np.ndarray,
+    chance: np.ndarray,
 ) -> None:
-    """Move every channel of one lane into `slot`."""
+    """Move every channel of one lane into `slot`. `chance` is int64 scratch, one per user."""
     row, true = users[ROW], users[TRUE]
     if len(tape):
         for user in range(len(true)):
@@ -59,17 +64,23 @@ def move_channels(
             users[POSITION, user], true[user] = position, tape[position]
         return
     fading = slot_key(key, FADING, slot)
-    if len(thresholds) <= 2:  # up to three states, with no inner loop in the way of vectorising
-        low, high = thresholds[0], thresholds[1]
+    for user in range(len(true)):  # apart from the look-ups below, so that it vectorises
+        chance[user] = draw_bits(fading, user, UNIFORM_BITS)
+    low = thresholds[0]
+    if len(thresholds) == 1:
         for user in range(len(true)):
-            chance, at = draw_bits(fading, user, UNIFORM_BITS), uint32(row[user] + true[user])
-            true[user] = (chance >= low[at]) + (chance >= high[at])
+            true[user] = chance[user] >= low[uint32(row[user] + true[user])]
+        return
+    high = thresholds[1]
+    if len(thresholds) == 2:
+        for user in range(len(true)):
+            at = uint32(row[user] + true[user])
+            true[user] = (chance[user] >= low[at]) + (chance[user] >= high[at])
         return
     for user in range(len(true)):
-        chance, at = draw_bits(fading, user, UNIFORM_BITS), uint32(row[user] + true[user])
-        state = 0
+        at, state = uint32(row[user] + true[user]), 0
         for edge in range(len(thresholds)):
-            state += chance >= thresholds[edge, at]
+            state += chance[user] >= thresholds[edge, at]
         true[user] = state
 
 
@@ -164,7 +175,7 @@ def step(
             choose_by_score(work[2], budget, clock[lane], own[CHOSEN], work)
         served = min(asked, budget)
         clock[lane, SLOT] += 1
-        move_channels(own, clock[lane, KEY], clock[lane, SLOT], thresholds, tape)
+        move_channels(own, clock[lane, KEY], clock[lane, SLOT], thresholds, tape, work[0])
         outcome[lane, REWARD] = serve(own, served, rates)
         outcome[lane, SERVED], outcome[lane, DROPPED] = served, asked - served
         outcome[lane, TRUNCATED] = clock[lane, SLOT] >= horizon

@@ -114,7 +114,7 @@ class Simulator:
         rows = dict(zip(distinct, (kinds.of_user * width).reshape(len(distinct), -1), strict=True))
         self.users[:, ROW] = [rows[id(scenario.users)] for scenario in self.current]
         edges = _thresholds(kinds.transition.reshape(-1, width))
-        self.thresholds = np.full((max(width - 1, 2), len(edges)), 2**UNIFORM_BITS)
+        self.thresholds = np.full((max(width - 1, 1), len(edges)), 2**UNIFORM_BITS)
         self.thresholds[: width - 1] = edges.T[:-1]
         self.stationary = _thresholds(kinds.stationary).ravel()
         self.rates = kinds.rates.ravel()

@@ -11,7 +11,7 @@ from stable_baselines3 import A2C, DQN, PPO
 
 from aocsi_agents import make_agent
 from aocsi_agents.sb3 import AoCSIVecEnv, IndexPolicy
-from aocsi_agents.sb3.index_policy import plackett_luce_log_prob
+from aocsi_agents.sb3.index_policy import plackett_luce_entropy, plackett_luce_log_prob
 from aocsi_bench import evaluate
 from aocsi_bench.runs import HELD_OUT
 from aocsi_gym import Channel, DictObservation, FeatureObservation, Scenario
@@ -48,7 +48,9 @@ def test_log_probabilities_by_enumeration(budget):
     log_prob = plackett_luce_log_prob(logits.expand(len(orders), 5), torch.tensor(orders))
     assert log_prob.exp().tolist() == pytest.approx(expected)
     assert sum(expected) == pytest.approx(1)
-    assert torch.autograd.grad(log_prob.sum(), logits)[0].isfinite().all()
+    entropy = plackett_luce_entropy(logits.expand(len(orders), 5), torch.tensor(orders))
+    assert np.dot(expected, entropy.detach()) == pytest.approx(-np.dot(expected, np.log(expected)))
+    assert torch.autograd.grad((log_prob + entropy).sum(), logits)[0].isfinite().all()
 
 
 def test_draws_have_the_stated_probabilities():

@@ -46,7 +46,7 @@ def test_pooled_mgf_has_a_tenth_of_the_regret(scenario):
 
 
 def test_forgetting_helps_on_drift():
-    agents = {"keeps": "pooled-mgf", "forgets": "pooled-mgf(half_life=3000)", "knows": "myopic"}
+    agents = {"keeps": "pooled-mgf", "forgets": "pooled-mgf(half_life=2000)", "knows": "myopic"}
     results = evaluate(agents, "drift", episodes=45, seeds=2, eval_episodes=1)
     regret = results.summary().set_index("agent")["regret_vs_mgf"]
     assert regret["knows"] < regret["forgets"] < regret["keeps"] / 2

@@ -86,6 +86,7 @@ class DeepLearner(ModelAgent):
     ALGORITHM: ClassVar[tuple[str, str]]
     FORM: ClassVar[str]
     ALLOWED_FORMS: ClassVar[tuple[str, ...]] = tuple(FORMS)
+    N_ENVS: ClassVar[int] = 50
 
     def __init__(
         self,
@@ -100,7 +101,7 @@ class DeepLearner(ModelAgent):
         self.form = form or ("mask" if raw else self.FORM)
         if self.form not in self.ALLOWED_FORMS:
             raise ValueError(unknown("form", self.form, self.ALLOWED_FORMS))
-        default_envs = 50 if tuned else 8
+        default_envs = self.N_ENVS if tuned else 8
         self.n_envs = whole_number("n_envs", default_envs if n_envs is None else n_envs, 1)
         accepted = set(inspect.signature(self._algorithm()).parameters) - {"env", "seed"}
         for option in hyperparameters:
@@ -162,11 +163,11 @@ def _falling(start: float) -> Any:
     return LinearSchedule(start, 0.0, 1.0)
 
 
-def _network(width: int = 64) -> dict[str, Any]:
-    from torch.nn import ReLU
+def _network(relu: bool = False) -> dict[str, Any]:
+    from torch.nn import ReLU, Tanh
 
     optimizer = {"fused": True, "eps": 1e-5}
-    return {"net_arch": [width, width], "activation_fn": ReLU, "optimizer_kwargs": optimizer}
+    return {"activation_fn": ReLU if relu else Tanh, "optimizer_kwargs": optimizer}
 
 
 class PPO(DeepLearner):
@@ -212,6 +213,7 @@ class DQN(DeepLearner):
     ALGORITHM = ("stable_baselines3", "DQN")
     FORM = "subset"
     ALLOWED_FORMS = ("subset", "sequential")
+    N_ENVS = 100
 
     def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
         return {
@@ -220,11 +222,10 @@ class DQN(DeepLearner):
             "batch_size": 256,
             "train_freq": max(1, round(100 / n_envs)),
             "target_update_interval": 5000,
-            "gamma": 0.9 ** (1 / steps_per_slot),
-            "exploration_fraction": 0.3,
-            "exploration_final_eps": 0.05,
-            "learning_rate": _falling(2e-3),
-            "policy_kwargs": _network(),
+            "gamma": 0.8 ** (1 / steps_per_slot),
+            "exploration_fraction": 0.6,
+            "learning_rate": _falling(4e-3),
+            "policy_kwargs": _network(relu=True),
         }
 
 
@@ -234,16 +235,18 @@ class MaskablePPO(PPO):
     ALGORITHM = ("sb3_contrib", "MaskablePPO")
     FORM = "sequential"
     ALLOWED_FORMS = ("sequential", "subset")
+    N_ENVS = 200
 
     def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
         defaults = super().defaults(n_envs, steps_per_slot, slots)
-        return defaults | {"ent_coef": 0.01, "policy_kwargs": _network()}
+        return defaults | {"n_epochs": 2, "ent_coef": 0.01, "policy_kwargs": _network(relu=True)}
 
 
 class IndexPPO(PPO):
     """PPO with `IndexPolicy`: one small network scores every user."""
 
     ALLOWED_FORMS = ("scores",)
+    N_ENVS = 100
 
     def __init__(self, n_envs: int | None = None, **hyperparameters: Any) -> None:
         super().__init__("scores", n_envs, True, **hyperparameters)
@@ -256,5 +259,7 @@ class IndexPPO(PPO):
             "policy": IndexPolicy,
             "policy_kwargs": {},
             "n_epochs": 2,
-            "learning_rate": _falling(5e-3),
+            "gae_lambda": 0.3,
+            "ent_coef": 0.01,  # without it, indices grow apart and some users are never tried again
+            "learning_rate": _falling(8e-3),
         }

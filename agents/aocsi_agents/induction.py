@@ -71,46 +71,82 @@ def sweep(
     none. A kind stops early once its values repeat up to a constant, since its indices then do.
     """
     n_kinds, width, cells = arms.rows.shape
-    value, spare = np.empty(cells + width), np.empty(cells + width)
-    snapshot, partial, worth = np.empty(cells), np.zeros(cells), np.zeros(width + 1)
-    best_rows, discard = np.zeros((width, cells)), np.empty(cells, np.float32)
-    used, optimistic = 0, arms.radius.shape[1] > 0
+    scratch, best_rows = np.zeros((5, cells + width)), np.zeros((width, cells))
+    order, discard, used = np.empty(width, np.int64), np.empty(cells, np.float32), 0
     for kind in range(n_kinds):
-        size, rates = arms.n_states[kind], arms.rates[kind]
-        tolerance = SETTLED * rates.max()
-        order = np.arange(size)
-        rows = best_rows if optimistic else arms.rows[kind]
-        value[:cells] = snapshot[:] = values[kind]
-        spans[0, kind], spans[1, kind], spans[2, kind] = used, steps, 1
-        step = snapped = 0
-        last, skipped, settled = steps, 0.0, False
-        while step < last:
-            keep = len(indices) > 0 and not settled
-            if keep and used + cells > len(indices):
-                return False
-            for state in range(width):
-                worth[state] = rates[state] + value[state]
-                value[cells + state] = value[cells - width + state]
-            if optimistic and (_sort(order, worth) or step == 0):
-                optimistic_rows(arms.rows[kind], arms.radius[kind], order, best_rows)
-            out = indices[used : used + cells] if keep else discard
-            _step(rows, size, worth, price, value[width:], partial, spare, out)
-            value, spare = spare, value
-            used += cells * keep
-            step += 1
-            if settled:
-                continue
-            period = step - snapped
-            if _parallel(value, snapshot, tolerance):
-                spans[1, kind], spans[2, kind], settled = step, period, True
-                last = step + (steps - step) % period
-                # The greatest growth, so that the value errs upwards and a bound stays one.
-                skipped = (steps - step) // period * (value[:cells] - snapshot).max()
-            elif period >= max(min(snapped, 32), snapped // 8):
-                snapshot[:], snapped = value[:cells], step
-        for cell in range(cells):
-            values[kind, cell] = value[cell] + skipped
+        size = arms.n_states[kind]
+        depth, period = _sweep_kind(
+            arms.rows[kind],
+            arms.radius[kind],
+            arms.rates[kind],
+            price,
+            values[kind],
+            steps,
+            indices[used:],
+            len(indices) > 0,
+            (scratch, best_rows, order[:size], discard),
+        )
+        if depth < 0:
+            return False
+        spans[0, kind], spans[1, kind], spans[2, kind] = used, depth, period
+        used += depth * cells * (len(indices) > 0)
     return True
+
+
+@lean_kernel
+def _sweep_kind(
+    centres: np.ndarray,
+    radius: np.ndarray,
+    rates: np.ndarray,
+    price: float,
+    values: np.ndarray,
+    steps: int,
+    indices: np.ndarray,
+    keep: bool,
+    work: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+) -> tuple[int, int]:
+    """`sweep` for one kind. Returns the depth and period, or a depth of -1 for lack of room."""
+    scratch, best_rows, order, discard = work
+    value, spare, snapshot = scratch[0], scratch[1], scratch[2]
+    partial, worth = scratch[3], scratch[4]
+    (width, cells), size, tolerance = centres.shape, len(order), 0.0
+    for state in range(size):
+        order[state], tolerance = state, max(tolerance, SETTLED * rates[state])
+    for cell in range(cells):
+        value[cell] = snapshot[cell] = values[cell]
+    rows = best_rows if len(radius) else centres
+    step = snapped = period = 0
+    depth, last, skipped = steps, steps, 0.0
+    while step < last:
+        out = indices[step * cells : (step + 1) * cells] if keep and not period else discard
+        if len(out) < cells:
+            return -1, 1
+        for state in range(width):
+            worth[state] = rates[state] + value[state]
+            value[cells + state] = value[cells - width + state]
+        if len(radius) and (_sort(order, worth) or step == 0):
+            optimistic_rows(centres, radius, order, best_rows)
+        _step(rows, size, worth, price, value[width:], partial, spare, out)
+        value, spare = spare, value
+        step += 1
+        if period:
+            continue
+        # Against the last step for a fixed point, and against a rarer snapshot for a cycle.
+        period, growth = 1, _common_growth(value, spare, cells, tolerance)
+        if np.isnan(growth):
+            period, growth = step - snapped, _common_growth(value, snapshot, cells, tolerance)
+        if not np.isnan(growth):
+            depth, last = step, step + (steps - step) % period
+            skipped = (steps - step) // period * growth
+            continue
+        if period >= max(min(snapped, 32), snapped // 8):
+            snapped = step
+            for cell in range(cells):
+                snapshot[cell] = value[cell]
+        period = 0
+    for cell in range(cells):
+        values[cell] = value[cell] + skipped
+    return depth, max(period, 1)
 
 
 @lean_kernel
@@ -157,9 +193,12 @@ def _sort(order: np.ndarray, worth: np.ndarray) -> bool:
 
 
 @lean_kernel
-def _parallel(value: np.ndarray, snapshot: np.ndarray, tolerance: float) -> bool:
-    shift = value[0] - snapshot[0]
-    for cell in range(1, len(snapshot)):  # noqa: SIM110 (numba has no generator expressions)
-        if abs(value[cell] - snapshot[cell] - shift) > tolerance:
-            return False
-    return True
+def _common_growth(value: np.ndarray, earlier: np.ndarray, cells: int, tolerance: float) -> float:
+    """What all cells have grown by, or NaN if they differ. Errs upwards: a bound stays a bound."""
+    first = most = value[0] - earlier[0]
+    for cell in range(cells - 1, 0, -1):  # old ages settle last
+        growth = value[cell] - earlier[cell]
+        if abs(growth - first) > tolerance:
+            return np.nan
+        most = max(most, growth)
+    return most

@@ -10,7 +10,7 @@ from aocsi_gym.jit import kernel
 
 _NO_INDICES = np.zeros(0, np.float32)
 # Room for index rows: this many entries, or this many slots for every kind, whichever is more.
-TABLE_ENTRIES, TABLE_SLOTS = 2**24, 128
+TABLE_ENTRIES, TABLE_SLOTS = 2**25, 128
 
 
 def values_after(

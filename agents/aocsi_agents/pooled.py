@@ -19,6 +19,7 @@ _FROZEN_DRAWS = 32
 _PRICE_TOLERANCE = 1e-3  # far below the posterior's own spread
 _LOG_ENTRIES = 2**20
 _FORGOTTEN = 1e-3
+_HALF_LIVES = 4  # how far back "the slots seen so far" reach, when forgetting
 
 
 class PooledMGF(Learner):
@@ -111,7 +112,7 @@ class PooledMGF(Learner):
         problem, memory = self.problem, float(now)
         packed, counts = self.packed, self.weights.astype(np.int64)
         if self.half_life is not None:
-            memory = min(memory, self.half_life)
+            memory = min(memory, _HALF_LIVES * self.half_life)
             self.weights *= 0.5 ** ((now - self.drawn_at) / self.half_life)
             kept = self.weights > _FORGOTTEN
             self.packed, self.weights = self.packed[kept], self.weights[kept]

@@ -127,9 +127,13 @@ def choose(
         for user in range(len(keys)):
             keys[user] = 2 * age[user] + (user >= first)
     else:
+        for user in range(len(keys)):  # three loops, since a look-up stops one from vectorising
+            cell = int32(int32(min(age[user], max_age) - int32(1)) * width) + csi[user]
+            chosen[user] = cursor[user] + cell
         for user in range(len(keys)):
-            cell = int32(min(age[user], max_age) - 1) * width + csi[user]
-            keys[user] = make_key(bits[uint32(cursor[user] + cell)], min(age[user], _OLDEST))
+            chosen[user] = bits[uint32(chosen[user])]
+        for user in range(len(keys)):
+            keys[user] = make_key(chosen[user], min(age[user], _OLDEST))
     if table.break_even != SERVE_ALL:
         wanted = 0
         for user in range(len(keys)):

@@ -96,7 +96,7 @@ def _play_span(
         count, guess = choose(
             table, slot, cursor, csi, age, budget, chosen, work, guess, evidence.totals
         )
-        move_channels(users, clock[KEY], slot + 1, thresholds, tape)
+        move_channels(users, clock[KEY], slot + 1, thresholds, tape, work[0])
         measure(meter, users[ROW], chosen[:count], csi, age, users[TRUE], rates)
         if learning:
             note(evidence, chosen[:count], csi, age, users[TRUE])
@@ -138,7 +138,7 @@ def _clairvoyant(
 ) -> tuple[float, float]:
     best, everyone, guess = 0.0, 0.0, 0
     for slot in range(1, horizon + 1):
-        move_channels(users, key, slot, thresholds, tape)
+        move_channels(users, key, slot, thresholds, tape, work[0])
         for user in range(users.shape[1]):
             at = users[ROW, user] + users[TRUE, user]
             work[0, user] = ranks[at]

@@ -15,11 +15,21 @@ from aocsi_gym.spaces import ScoreBox
 
 def plackett_luce_log_prob(logits: Tensor, picks: Tensor) -> Tensor:
     """The log-probability of drawing `picks[..., M]` in that order, without replacement."""
-    picked = logits.gather(-1, picks)
-    unpicked = logits.scatter(-1, picks, torch.finfo(logits.dtype).min).logsumexp(-1, keepdim=True)
-    # Each draw is among the users never picked, itself and the later picks.
-    remaining = torch.cat([unpicked, picked.flip(-1)], -1).logcumsumexp(-1)[..., 1:]
-    return (picked - remaining.flip(-1)).sum(-1)
+    return (logits.gather(-1, picks) - _log_remaining(logits, picks)).sum(-1)
+
+
+def plackett_luce_entropy(logits: Tensor, picks: Tensor) -> Tensor:
+    """The sum of the M draws' entropies, given the picks before each: unbiased for the whole."""
+    lifted = logits - logits.amin(-1, keepdim=True).detach() + 1  # positive, so it has a logarithm
+    total = _log_remaining(lifted, picks)
+    return (total - (_log_remaining(lifted + lifted.log(), picks) - total).exp()).sum(-1)
+
+
+def _log_remaining(logits: Tensor, picks: Tensor) -> Tensor:
+    """`[..., M]` log Σ exp(logits) over each draw's candidates: itself, later picks, the rest."""
+    rest = logits.scatter(-1, picks, torch.finfo(logits.dtype).min).logsumexp(-1, keepdim=True)
+    backwards = torch.cat([rest, logits.gather(-1, picks).flip(-1)], -1)
+    return backwards.logcumsumexp(-1)[..., 1:].flip(-1)
 
 
 class _SharedNetwork(nn.Module):
@@ -84,11 +94,10 @@ class IndexPolicy(BasePolicy):
         return self._scores(picks), self.predict_values(obs), plackett_luce_log_prob(logits, picks)
 
     def evaluate_actions(self, obs: Tensor, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Values, log-probabilities, and the entropy of the first draw."""
-        logits = self.indices(obs)
-        log_prob = plackett_luce_log_prob(logits, actions.topk(self.budget).indices)
-        entropy = -(logits.softmax(-1) * logits.log_softmax(-1)).sum(-1)
-        return self.predict_values(obs), log_prob, entropy
+        """Values, log-probabilities and entropies."""
+        logits, picks = self.indices(obs), actions.topk(self.budget).indices
+        log_prob = plackett_luce_log_prob(logits, picks)
+        return self.predict_values(obs), log_prob, plackett_luce_entropy(logits, picks)
 
     def predict_values(self, obs: Tensor) -> Tensor:
         """`[batch, 1]` values."""

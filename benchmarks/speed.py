@@ -1,0 +1,161 @@
+"""Measures each speed target beside its yardstick, and prints the ratios.
+
+The two sides of a pair take turns, and each keeps its best time, so other load affects both alike.
+"""
+
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+
+from aocsi_agents import make_agent, whittle_index
+from aocsi_bench import upper_bound
+from aocsi_bench.bounds import bound_and_price
+from aocsi_bench.episodes import play
+from aocsi_bench.meter import new_meter
+from aocsi_bench.report.tables import aligned
+from aocsi_bench.runs import Protocol, run
+from aocsi_gym import AoCSISchedEnv, Scenario, load_scenario, scenario_names
+
+Work = Callable[[], object]
+ID = "AoCSISched-v0"
+
+
+def best_times(*works: Work, rounds: int = 7) -> list[float]:
+    """Each one's least time in seconds, after a round to warm up."""
+    times = np.zeros((rounds + 1, len(works)))
+    for turn, side in np.ndindex(times.shape):
+        began = time.perf_counter()
+        works[side]()
+        times[turn, side] = time.perf_counter() - began
+    return times[1:].min(axis=0).tolist()
+
+
+def stepping(env: gym.Env, steps: int) -> Work:
+    """Steps with valid actions. Resets are left out: CartPole's would be far more frequent."""
+    env.reset(seed=0)
+    actions = [env.action_space.sample() for _ in range(steps)]
+    if isinstance(env.action_space, gym.spaces.Discrete):
+        actions = [step % 2 for step in range(steps)]  # the pole stays up for these few steps
+
+    def work() -> None:
+        for action in actions:
+            env.step(action)
+
+    return work
+
+
+def single_steps(n_users: int) -> list[float]:
+    """Seconds per step of our environment and of CartPole."""
+    envs, times = [gym.make(ID, n_users=n_users), gym.make("CartPole-v1")], []
+    for _ in range(300):
+        times.append(best_times(*(stepping(env, 8) for env in envs), rounds=1))
+    return (np.median(times, axis=0) / 8).tolist()
+
+
+def vector_steps(mode: str) -> Work:
+    """Ten steps of 1024 environments."""
+    envs = gym.make_vec(ID, 1024, mode)
+    envs.reset(seed=0)
+    actions = envs.action_space.sample()
+    return lambda: [envs.step(actions) for _ in range(10)]
+
+
+def compiled_episode(scenario: Scenario, name: str = "whittle") -> Work:
+    """An episode as the harness plays it: reset, scheduling, channels and measurements."""
+    env, agent, meter = AoCSISchedEnv(scenario), make_agent(name, scenario), new_meter(scenario)
+    env.reset(seed=0)
+    return lambda: (env.reset(), play(agent, env, meter))
+
+
+def numpy_episode(scenario: Scenario) -> Work:
+    """The Whittle policy on ON/OFF users, vectorised over users. It measures throughput only."""
+    n_users, rest, max_age = scenario.n_users, scenario.n_users - scenario.budget, scenario.max_age
+    index = np.array([whittle_index(user, max_age) for user in scenario.users])
+    on = np.array([user.transition[:, 1] for user in scenario.users])
+    rng, users = np.random.default_rng(0), np.arange(n_users)
+
+    def work() -> float:
+        state = (rng.random(n_users) < 0.5).astype(np.intp)
+        last, age, total = state.copy(), np.zeros(n_users, np.intp), 0.0
+        for _ in range(scenario.horizon):
+            priority = index[users, last, np.minimum(age, max_age - 1)] + 1e-12 * age
+            served = np.argpartition(priority, rest)[rest:]
+            state = (rng.random(n_users) < on[users, state]).astype(np.intp)
+            found = state[served]
+            total += found.sum()
+            age += 1
+            last[served], age[served] = found, 0
+        return total
+
+    return work
+
+
+def bulk_draws(count: int) -> Work:
+    """`Generator.random` into a block that stays in the cache."""
+    rng, block = np.random.default_rng(0), np.empty(10_000)
+    return lambda: [rng.random(out=block) for _ in range(count // len(block))]
+
+
+def whole_run(name: str, scenario: Scenario) -> Work:
+    """100 episodes of learning from a cold start, planning included."""
+    return lambda: run(make_agent(name), scenario, 0, Protocol(100, 1))
+
+
+def command(*arguments: str) -> Work:
+    """A new process."""
+    return lambda: subprocess.run(arguments, check=True, capture_output=True)
+
+
+def row(what: str, times: list[float], unit: str, ratio: float, target: str) -> list[str]:
+    """A line of the table; `target` is `"≥ x"` or `"≤ x"`."""
+    scale, limit = {"ns": 1e9, "µs": 1e6, "ms": 1e3, "s": 1}[unit], float(target[2:])
+    met = ratio >= limit if target[0] == "≥" else ratio <= limit
+    ours, other = [*(f"{seconds * scale:.3g} {unit}" for seconds in times), ""][:2]
+    return [what, ours, other, f"{ratio:.3g}", target, "met" if met else "MISSED"]
+
+
+def rows() -> Iterator[list[str]]:
+    """All measurements."""
+    for n_users in (10, 100):
+        times = single_steps(n_users)
+        yield row(f"env.step / CartPole, N={n_users}", times, "µs", times[0] / times[1], "≤ 1")
+    times = [t / 10 for t in best_times(vector_steps("vector_entry_point"), vector_steps("sync"))]
+    yield row("Sync / native vector step, 1024 envs", times, "ms", times[1] / times[0], "≥ 30")
+    for n_users, target in ((10, "≥ 80"), (100, "≥ 15")):
+        scenario = load_scenario("onoff", n_users=n_users, horizon=10_000)
+        times = best_times(compiled_episode(scenario), numpy_episode(scenario))
+        times = [seconds / scenario.horizon for seconds in times]
+        yield row(f"NumPy / compiled slot, N={n_users}", times, "µs", times[1] / times[0], target)
+    for name in ("onoff", "three-state", "crowd"):
+        for n_users in (100, 10_000):
+            scenario = load_scenario(name, n_users=n_users, horizon=10**7 // n_users)
+            times = [t / 1e7 for t in best_times(compiled_episode(scenario), bulk_draws(10**7))]
+            what = f"user-slot / random draw, {name}, N={n_users}"
+            yield row(what, times, "ns", times[0] / times[1], "≤ 3")
+    for name in ("onoff", "three-state"):
+        scenario = load_scenario(name, n_users=100, budget=40, horizon=10_000)
+        times = best_times(whole_run("online-mgf", scenario), whole_run("mgf", scenario), rounds=2)
+        yield row(f"online-mgf / mgf, {name}, N=100", times, "s", times[0] / times[1], "≤ 2")
+    first_step = f"import gymnasium as g; e = g.make('aocsi_gym:{ID}'); e.reset(); e.step([0] * 10)"
+    starts = {
+        "aocsi --help": (command(str(Path(sys.executable).with_name("aocsi")), "--help"), "≤ 0.5"),
+        "import, make and first step": (command(sys.executable, "-c", first_step), "≤ 1.5"),
+    }
+    for what, (work, target) in starts.items():
+        times = best_times(work, rounds=3)
+        yield row(what, times, "s", times[0], target)
+    bounds = {
+        name: best_times(lambda n=name: (bound_and_price.cache_clear(), upper_bound(n)), rounds=1)
+        for name in scenario_names()
+    }
+    slowest = max(bounds, key=bounds.__getitem__)
+    yield row(f"slowest upper_bound: {slowest}", bounds[slowest], "s", bounds[slowest][0], "≤ 1")
+
+
+if __name__ == "__main__":
+    print(aligned([["", "ours", "yardstick", "figure", "target", ""], *rows()]))
