@@ -72,7 +72,7 @@ class SequentialAction(_FormWrapper):
         if not isinstance(env.observation_space, gym.spaces.Box):
             raise TypeError("apply SequentialAction first, then DictObservation")
         self.observation_space = with_picks(env.observation_space, self._form.n_users)
-        self._latest: np.ndarray | None = None
+        self._latest: Any = None
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

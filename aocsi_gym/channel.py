@@ -171,11 +171,11 @@ def reached_from_everywhere(transition: np.ndarray) -> np.ndarray:
         np.fill_diagonal(reach, True)
         for _ in range(len(reach).bit_length()):
             reach = reach @ reach
-    return reach.all(axis=0)
+    return np.asarray(reach.all(axis=0))
 
 
 def _checked_transition(transition: ArrayLike) -> np.ndarray:
-    if isinstance(transition, list | tuple | np.ndarray) and getattr(transition, "ndim", 1):
+    if isinstance(transition, list | tuple | np.ndarray) and getattr(transition, "ndim", 1) > 0:
         if len(transition) > MAX_STATES:
             raise ScenarioError(
                 f"transition has {len(transition)} states; the limit is {MAX_STATES}"

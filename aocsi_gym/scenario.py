@@ -108,7 +108,7 @@ class Scenario:
             source = (2 * np.arange(n_users) + 1) * self.n_users // (2 * n_users)
 
             def scaled(per_user: Sequence[Any]) -> list[Any]:
-                return [per_user[user] for user in source]
+                return [per_user[user] for user in source.tolist()]
 
             changed.setdefault("budget", max(1, int(self.budget * n_users / self.n_users + 0.5)))
             changed["users"] = scaled(self.templates)

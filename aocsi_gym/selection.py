@@ -30,15 +30,11 @@ def top_m(keys: np.ndarray, budget: int, chosen: np.ndarray, work: np.ndarray, g
     """
     n_users = len(keys)
     taken = np.uint64(0)
-    if n_users <= _FEW_USERS:  # counting rivals has no branch to mispredict
+    if n_users <= _FEW_USERS:
+        cut = _cut_among_few(keys, budget)
         for user in range(n_users):
-            work[user] = keys[user] * _FEW_USERS - user
-        for user in range(n_users):
-            own, ahead = work[user], 0
-            for rival in range(n_users):
-                ahead += work[rival] > own
             chosen[taken] = user
-            taken += np.uint64(ahead < budget)
+            taken += np.uint64(keys[user] * _FEW_USERS - user >= cut)
         return guess
     cut, above, tied = _cut(keys, budget, work, guess)
     room = budget - above
@@ -52,6 +48,23 @@ def top_m(keys: np.ndarray, budget: int, chosen: np.ndarray, work: np.ndarray, g
         chosen[taken] = user
         taken += np.uint64((keys[user] > cut) | (at_cut & (room > 0)))
         room -= at_cut
+    return cut
+
+
+@lean_kernel
+def _cut_among_few(keys: np.ndarray, budget: int) -> int:
+    """The lowest key taken, with the user number folded in. Finds four a pass, without branches."""
+    cut = _HIGHEST
+    for left in range(budget, 0, -4):
+        first = second = third = fourth = _LOWEST
+        for user in range(len(keys)):
+            key = keys[user] * _FEW_USERS - user
+            key = key if key < cut else _LOWEST
+            fourth = max(fourth, min(third, key))
+            third = max(third, min(second, key))
+            second = max(second, min(first, key))
+            first = max(first, key)
+        cut = (first, second, third, fourth)[min(left, 4) - 1]
     return cut
 
 

@@ -3,10 +3,10 @@ from itertools import combinations, product
 
 import numpy as np
 import pytest
-from conftest import random_channel
 
 from aocsi_bench import TooLarge, evaluate, optimum, upper_bound
 from aocsi_gym import Channel, Scenario, load_scenario
+from conftest import random_channel
 
 
 def brute_force(scenario):

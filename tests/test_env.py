@@ -5,12 +5,12 @@ import warnings
 import gymnasium as gym
 import numpy as np
 import pytest
-from conftest import mixed_scenario, run_python
 from gymnasium.utils.env_checker import check_env, data_equivalence
 from gymnasium.vector.utils import batch_space
 
 from aocsi_gym import Channel, Scenario
 from aocsi_gym.selection import top_m
+from conftest import mixed_scenario, run_python
 
 ID = "AoCSISched-v0"
 

@@ -3,11 +3,11 @@ import shutil
 import gymnasium as gym
 import numpy as np
 import pytest
-from conftest import ROOT
 
 from aocsi_agents import agent_names
 from aocsi_bench import LogError, evaluate, fit, optimum, upper_bound
 from aocsi_gym import Channel, Scenario, load_scenario
+from conftest import ROOT
 
 SYNTHETIC = ROOT / "examples" / "synthetic_drive.csv"
 FIT = [

@@ -12,12 +12,12 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import SAMPLES, scalars
 
 from aocsi_agents import load_agent
 from aocsi_bench import FolderError, evaluate, load_results, write_report
 from aocsi_bench.folder import writing
 from aocsi_gym import Channel, load_scenario
+from conftest import SAMPLES, scalars
 
 SMALL = {"episodes": 3, "horizon": 30}
 # Waits in its second seed for as long as the file `hold` exists, and says so through `held`.

@@ -4,7 +4,6 @@ import gymnasium as gym
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import scalars
 from scipy import stats
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
@@ -13,6 +12,7 @@ from aocsi_agents import Agent, make_agent
 from aocsi_bench import AgentError, evaluate
 from aocsi_bench.runs import HELD_OUT
 from aocsi_bench.stats import stratified_iqm
+from conftest import scalars
 
 SMALL = {"episodes": 3, "seeds": 2, "horizon": 40}
 AGENT_FILE = """

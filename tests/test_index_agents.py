@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from conftest import mixed_scenario
 
 from aocsi_agents import Problem, make_agent
 from aocsi_bench import evaluate
@@ -8,6 +7,7 @@ from aocsi_bench.episodes import play_compiled, play_stepwise
 from aocsi_bench.meter import new_meter, take_reading
 from aocsi_gym import AoCSISchedEnv, Channel, Scenario, load_scenario
 from aocsi_gym.env import simulator_of
+from conftest import mixed_scenario
 
 AGENTS = [
     *[

@@ -2,11 +2,11 @@ import json
 
 import numpy as np
 import pytest
-from conftest import mixed_scenario
 
 from aocsi_agents import CannotRun, Problem, load_agent, make_agent
 from aocsi_bench import evaluate
 from aocsi_gym import AoCSISchedEnv, Channel, Scenario, load_scenario
+from conftest import mixed_scenario
 
 LEARNERS = ["online-mgf", "online-whittle", "pooled-mgf", "pooled-mgf(half_life=40, draws=2)"]
 

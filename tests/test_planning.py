@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from conftest import mixed_scenario, random_channel
 from scipy.optimize import linprog
 
 from aocsi_agents import make_agent, planning
@@ -8,6 +7,7 @@ from aocsi_agents.induction import make_arms, optimistic_rows
 from aocsi_agents.tables import seek
 from aocsi_gym import Channel, Scenario, load_scenario
 from aocsi_gym.tables import kinds_of, matrix_powers
+from conftest import mixed_scenario, random_channel
 
 
 def best_in_ball(centre, radius, worth):

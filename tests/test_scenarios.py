@@ -2,7 +2,6 @@ import re
 
 import numpy as np
 import pytest
-from conftest import mixed_scenario
 
 from aocsi_gym import (
     Channel,
@@ -13,6 +12,7 @@ from aocsi_gym import (
     save_scenario,
     scenario_names,
 )
+from conftest import ROOT, mixed_scenario
 
 GOOD = "budget = 1\n[[users]]\ncount = 2\np = 0.6\nr = 0.5\n[[users]]\n"
 HALF = [[0.5, 0.5], [0.5, 0.5]]
@@ -29,6 +29,11 @@ def test_built_in_scenarios_equal_the_reference_files(shared):
     assert len(files) == 8
     for path in files:
         assert load_scenario(path) == load_scenario(path.stem)
+
+
+@pytest.mark.parametrize("name", scenario_names())
+def test_built_in_files_pass_as_users_files(name):
+    assert load_scenario(ROOT / f"aocsi_gym/scenarios/{name}.toml") == load_scenario(name)
 
 
 def test_rates_from_snr_db_and_power(tmp_path):

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
-from conftest import random_channel
 
 from aocsi_agents import CannotRun, NotIndexable, whittle_index
 from aocsi_agents.price_sweep import sweep_price
 from aocsi_gym import Channel
 from aocsi_gym.tables import matrix_powers
+from conftest import random_channel
 
 
 def beliefs_of(channel, n_ages):

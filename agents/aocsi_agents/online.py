@@ -1,5 +1,7 @@
 """The optimistic learners of Ornee, Kam and Shroff. Both plan once an episode."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from aocsi_agents.base import Problem, checked_flag, checked_number
@@ -19,7 +21,7 @@ class OptimisticLearner(Learner):
         confidence: The probability that the balls may miss (μ).
     """
 
-    SAVED: tuple[str, ...] = ("counts", "episode")  # type: ignore[misc]
+    SAVED: ClassVar[tuple[str, ...]] = ("counts", "episode")
 
     def __init__(self, radius_scale: float = 1.0, confidence: float = 0.05) -> None:
         self.radius_scale = checked_number("radius_scale", radius_scale, 0)

@@ -54,7 +54,8 @@ class PooledMGF(Learner):
         super().start(problem, seed)
         self._log_slots = min(problem.horizon, max(1, _LOG_ENTRIES // problem.budget))
         self.evidence = new_evidence(log_size=self._log_slots * problem.budget)
-        self.packed, self.weights = np.zeros(0, np.int64), np.zeros(0)
+        self.packed = np.zeros(0, np.int64)  # each distinct observation, sorted
+        self.weights: np.ndarray = np.zeros(0)  # and how often it was made
         size = problem.n_states[:, None, None]
         real = np.arange(size.max()) < size
         self.chains = (real & real.transpose(0, 2, 1)) / size

@@ -169,7 +169,7 @@ def _log_density(
 
 @lean_kernel
 def _square(matrix: np.ndarray, data: np.ndarray, squares: np.ndarray) -> int:
-    """Set `squares[level]` to P^(2^level), as far as the oldest age needs. Returns the top level."""
+    """Set `squares[level]` to P^(2^level), as far as the oldest age needs. Returns the top one."""
     size, level = len(matrix), 0
     for row in range(size):
         for column in range(size):

@@ -1,12 +1,14 @@
 """Finding scenarios: the built-in ones, which are the files of this folder, and users' own."""
 
 import os
+import tomllib
 from functools import cache
 from pathlib import Path
 
 from aocsi_gym.checks import MAX_SCENARIO_BYTES, ScenarioError, unknown
 from aocsi_gym.files import write_atomically
 from aocsi_gym.scenario import Scenario
+from aocsi_gym.scenario_reader import build_scenario
 from aocsi_gym.scenario_writer import format_scenario
 from aocsi_gym.text import decode
 
@@ -64,17 +66,21 @@ def _find(scenario: ScenarioLike) -> Scenario:
 
 @cache
 def _built_in(name: str) -> Scenario:
-    return _read(_FOLDER / f"{name}.toml")
+    return build_scenario(tomllib.loads((_FOLDER / f"{name}.toml").read_text("utf-8")), name)
 
 
 def _read(path: Path) -> Scenario:
-    from aocsi_gym.scenario_reader import parse_scenario  # pydantic is slow to import
+    from aocsi_gym.scenario_schema import check_schema  # slow to import; built-ins go without
 
     _check_size(path, path.stat().st_size)
     try:
-        return parse_scenario(decode(path.read_bytes()), path.stem)
+        content = tomllib.loads(decode(path.read_bytes()))
+        check_schema(content)
+        return build_scenario(content, path.stem)
     except UnicodeError as error:
         raise ScenarioError(f"{path} is not a text file: {error}") from None
+    except tomllib.TOMLDecodeError as error:
+        raise ScenarioError(f"{path}: not valid TOML: {error}") from None
     except ScenarioError as error:
         raise ScenarioError(f"{path}: {error}") from None
 

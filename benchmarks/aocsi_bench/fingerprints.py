@@ -2,13 +2,13 @@
 
 import hashlib
 import inspect
+import os
 import sys
 import sysconfig
 import types
 import uuid
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ import numpy as np
 from aocsi_gym import RandomOnOff, Scenario
 
 _OURS = ("aocsi_gym", "aocsi_agents", "aocsi_bench")
-_INSTALLED = [Path(sysconfig.get_path(key)) for key in ("stdlib", "purelib", "platlib")]
+_INSTALLED = tuple(sysconfig.get_path(key) + os.sep for key in ("stdlib", "purelib", "platlib"))
 
 
 def digest(*parts: object) -> str:
@@ -50,11 +50,10 @@ def is_users_module(name: str | None) -> bool:
     """Whether a module is the user's own code, which other machines will not have."""
     if not name or name.partition(".")[0] in _OURS:
         return False
-    file = getattr(sys.modules.get(name), "__file__", None)
+    file = getattr(sys.modules.get(name), "__dict__", {}).get("__file__")
     if file is None:
         return name == "__main__" or name not in sys.modules
-    path = Path(file)
-    return "site-packages" not in path.parts and not any(map(path.is_relative_to, _INSTALLED))
+    return "site-packages" not in file and not file.startswith(_INSTALLED)
 
 
 def object_fingerprint(thing: object) -> str:

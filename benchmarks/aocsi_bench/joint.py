@@ -128,11 +128,11 @@ def _explore(
     start[0] = 1.0
     for user in range(n_users - 1, -1, -1):  # draw one user's first state at a time
         before, start = start[: len(known)], np.zeros(room)
-        for state in np.flatnonzero(before):
+        for drawn in np.flatnonzero(before):
             for seen in np.flatnonzero(stationary[kind[user]]):
-                cells[:] = listed[state]
+                cells[:] = listed[drawn]
                 cells[np.searchsorted(kind, kind[user])] = seen  # undrawn ones sort first, as 0
-                share = before[state] * stationary[kind[user], seen]
+                share = before[drawn] * stationary[kind[user], seen]
                 start[_number(cells, kind, radix, known, listed)] += share
     start = start[: len(known)]
     reward = np.zeros((room, len(actions)))

@@ -96,15 +96,13 @@ def summarise(per_seed: pd.DataFrame) -> pd.DataFrame:
     """Means and intervals over seeds, ranked within each scenario by held-out throughput."""
     rows = []
     for scenario, runs in per_seed.groupby("scenario", sort=False):
-        ranking = []
+        ranking: list[list[Any]] = []
         for agent, own in runs.groupby("agent", sort=False):
             means, widths = interval(own[MEASURES])
             ranking.append([scenario, agent, len(own), _kinds(own["best_kind"]), *means, *widths])
         rows += sorted(ranking, key=lambda row: -row[4])
-    widths = [f"{measure}_ci" for measure in MEASURES]
-    return pd.DataFrame(
-        rows, columns=["scenario", "agent", "seeds", "best_kind", *MEASURES, *widths]
-    )
+    ci = [f"{measure}_ci" for measure in MEASURES]
+    return pd.DataFrame(rows, columns=["scenario", "agent", "seeds", "best_kind", *MEASURES, *ci])
 
 
 def across_scenarios(per_seed: pd.DataFrame, measure: str) -> pd.DataFrame:

@@ -232,7 +232,7 @@ def _insert_gaps(table: Columns, blank_rows: list[int]) -> None:
     table.cells = [[cells[at] if at < len(rows) else "" for at in order] for cells in table.cells]
     table.row_numbers = sorted(numbers)
     table.notices.append(
-        f"{table.path}: {len(blank_rows)} empty rows, the first being row {blank_rows[0]}, count as "
+        f"{table.path}: {len(blank_rows)} empty rows, from row {blank_rows[0]} on, count as "
         "missing values, as the file has no other column to tell by. Delete them if they are not."
     )
 

@@ -36,8 +36,8 @@ def write_report(results: Results, folder: str | os.PathLike[str]) -> Path:
     across = across_table(per_seed)
     with styled():
         for table in tables:
-            name, section = table.title, {"ranking": table, "differences": None, "image": None}
-            section["description"] = results.scenarios[name]["description"]
+            name = table.title
+            section = {"ranking": table, "description": results.scenarios[name]["description"]}
             episodes = results.episodes[results.episodes["scenario"] == name]
             if len(episodes):
                 png = save_figure(figures.curves(episodes, styles), folder / "figures", slug(name))

@@ -58,7 +58,12 @@ def styles_for(agents: Iterable[str]) -> Styles:
     spare = cycle([(colour, dash) for dash in ("-", "--", ":", "-.") for colour in _OTHERS])
     others = {name: next(spare) for name in sorted(names) if name not in _BUILT_IN}
     pairs = _BUILT_IN | others
-    return {name: {"color": pairs[name][0], "linestyle": pairs[name][1]} for name in names}
+    styles: Styles = {
+        name: {"color": pairs[name][0], "linestyle": pairs[name][1]} for name in names
+    }
+    for name in styles.keys() & {"random", "whittle"}:  # these often lie under maf and mgf
+        styles[name]["linewidth"] = 3
+    return styles
 
 
 @contextmanager

@@ -1,0 +1,37 @@
+PYTHON ?= python3
+VENV ?= .venv
+JOBS ?= 2
+BIN := $(VENV)/bin
+INSTALLED := $(VENV)/.installed
+
+.PHONY: bench test lint install leaderboard speed check-install
+
+# The paper's agents and PPO on three scenarios: a ranked table, a report and TensorBoard logs.
+bench: $(INSTALLED)
+	$(BIN)/aocsi bench --suite starter --jobs $(JOBS)
+
+test: $(INSTALLED)
+	$(BIN)/pytest -n $(JOBS) --dist worksteal
+
+lint: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+install: $(INSTALLED)
+
+leaderboard: $(INSTALLED)
+	$(BIN)/python benchmarks/write_leaderboard.py --jobs $(JOBS)
+
+speed: $(INSTALLED)
+	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/scale.py
+
+# Builds the distributions, and runs the main job from each in a clean environment.
+check-install: $(INSTALLED)
+	$(BIN)/python tests/check_install.py
+
+$(INSTALLED): pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[sb3,cluster,dev]"
+	touch $@
