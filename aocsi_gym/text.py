@@ -12,23 +12,38 @@ _MARKS = (
 )
 
 
-def decode(data: bytes, encoding: str | None = None) -> str:
-    """The text of a file, with `\\n` line ends.
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    byte = error.object[error.start : error.start + 1]
+    return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
 
-    Without `encoding`: what a byte-order mark says, else UTF-16 if every other byte is zero,
-    else UTF-8, else Windows-1252. Windows code pages agree on digits and separators, so a wrong
-    guess can only misspell a name. Raises `UnicodeError` if the bytes are not text.
-    """
-    encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
+
+codecs.register_error("aocsi-windows-1252", _as_windows_1252)
+
+
+def detect_encoding(data: bytes) -> str | None:
+    """What a byte-order mark says, else UTF-16 if many bytes are zero, else UTF-8 if it fits."""
+    for mark, name in _MARKS:
+        if data.startswith(mark):
+            return name
     head = data[:2000]
-    if encoding is None and head.count(0) > len(head) // 4:
-        encoding = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
+    if head.count(0) > len(head) // 4:
+        return "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
     try:
-        text = data.decode(encoding or "utf-8")
+        data.isascii() or data.decode()
     except UnicodeDecodeError:
-        if encoding:
-            raise
-        text = data.decode("cp1252", errors="replace")
+        return None
+    return "utf-8"
+
+
+def decode(data: bytes, encoding: str | None = None) -> str:
+    """The text of a file, with `\\n` line ends. Raises `UnicodeError` if it is not text.
+
+    If no encoding is given or detected, bytes that are not UTF-8 are read as Windows-1252. Code
+    pages agree on digits and separators, so a wrong guess can only misspell a name.
+    """
+    encoding = encoding or detect_encoding(data)
+    text = data.decode(encoding) if encoding else data.decode("utf-8", "aocsi-windows-1252")
     if "\0" in text:
         raise UnicodeError("it holds binary data")
     return re.sub("\r+\n|\r", "\n", text.lstrip("\ufeff"))

@@ -112,6 +112,20 @@ def test_own_missing_values_and_code_pages(tmp_path):
     np.testing.assert_array_equal(values, [1, np.nan, np.nan])
 
 
+@pytest.mark.parametrize(
+    ("content", "names"),
+    [
+        ("ue,SNR\nZoë,1\nZoë,2\n".encode() + "Zoë,3\n".encode("cp1252"), ["Zoë"]),
+        (b"ue,SNR\n\x81,1\n\x81,2\n\x8d,1\n\x8d,2\n", ["\x81", "\x8d"]),
+    ],
+)
+def test_a_guessed_code_page_neither_splits_nor_merges_users(tmp_path, content, names):
+    (tmp_path / "log.csv").write_bytes(content)
+    fitted = fit(tmp_path / "log.csv", "SNR", user_column="ue", edges=[0], budget=1)
+    assert [user.name for user in fitted.users] == names
+    assert "--encoding" in str(fitted)
+
+
 def test_the_size_limit(tmp_path):
     with (tmp_path / "big.csv").open("wb") as file:
         file.truncate(513 * 2**20)

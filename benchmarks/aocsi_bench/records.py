@@ -63,10 +63,11 @@ def to_csv(frame: pd.DataFrame, **options: Any) -> str:
 
 def from_csv(text: str, columns: list[str] = COLUMNS) -> pd.DataFrame:
     """The table that `to_csv` wrote, to the last bit."""
-    header = text.partition("\n")[0].split(",")
-    if missing := [column for column in columns if column not in header]:
-        raise ValueError(f"it lacks the columns {', '.join(missing)}")
     frame = pd.read_csv(io.StringIO(text), dtype=str, keep_default_na=False)
+    if missing := [column for column in columns if column not in frame]:
+        raise ValueError(f"it lacks the comma-separated columns {', '.join(missing)}")
+    if "phase" in frame and (odd := set(frame["phase"]) - {"train", "eval"}):
+        raise ValueError(f"{odd.pop()!r} is not a phase")
     for column in columns:
         if column in _WHOLE:
             frame[column] = frame[column].astype("int64")

@@ -75,6 +75,10 @@ def _users(table: Columns, notices: list[str]) -> Iterator[tuple[str, np.ndarray
     merged, names = pd.factorize(labels)
     if len({name.casefold() for name in names}) < len(names):
         notices.append(f"{table.path}: user names that differ in letter case are different users.")
+    if table.guessed_encoding and not "".join(names).isascii():
+        notices.append(
+            f"{table.path} is read as Windows-1252; if names are garbled, pass --encoding."
+        )
     order = np.argsort(merged[codes], kind="stable")
     yield from zip(names, np.split(order, np.cumsum(np.bincount(merged[codes]))[:-1]), strict=True)
 

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from aocsi_gym.checks import unknown
-from aocsi_gym.text import decode
+from aocsi_gym.text import decode, detect_encoding
 
 MAX_LOG_BYTES = 512 * 2**20
 _HEADER_WITHIN = 200  # rows
@@ -39,6 +39,7 @@ class Columns:
     cells: list[list[Any]]  # [column][data row]
     row_numbers: list[int] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
+    guessed_encoding: bool = False
 
     def error(self, column: int, at: int, problem: str) -> LogError:
         """An error that points at one cell."""
@@ -70,7 +71,10 @@ def read_columns(
     at, mark = _best_header(found, heads)
     header = heads[mark][at]
     mark = mark if len(header) > 1 else _ONE_COLUMN
-    return _collect(path, mark, header, _text_rows(path, lines, at + 1, mark), wanted)
+    rows = _text_rows(path, lines, at + 1, mark, len(header))
+    table = _collect(path, mark, header, rows, wanted)
+    table.guessed_encoding = not (encoding or detect_encoding(data))
+    return table
 
 
 def _split(line: str, mark: str) -> list[str]:
@@ -80,13 +84,13 @@ def _split(line: str, mark: str) -> list[str]:
         return []
 
 
-def _text_rows(path: Path, lines: list[str], first: int, mark: str) -> Rows:
+def _text_rows(path: Path, lines: list[str], first: int, mark: str, width: int) -> Rows:
     reader = csv.reader(islice(lines, first, None), delimiter=mark, skipinitialspace=True)
     number = first + 1
     try:
         for cells in reader:
             last = first + reader.line_num
-            if last > number and _swallows_rows(lines[number - 1 : last], mark):
+            if last > number and _swallows_rows(lines[number - 1 : last], mark, width):
                 raise csv.Error("a quote that opens here is not closed in this row")
             yield number, cells
             number = last + 1
@@ -94,9 +98,9 @@ def _text_rows(path: Path, lines: list[str], first: int, mark: str) -> Rows:
         raise LogError(f"{path}, row {number}: {error}") from None
 
 
-def _swallows_rows(lines: list[str], mark: str) -> bool:
+def _swallows_rows(lines: list[str], mark: str, width: int) -> bool:
     """Whether a record of several lines looks like rows after a stray quote, not a wrapped cell."""
-    return len(lines) > 20 or lines[1].count(mark) == lines[0].count(mark)
+    return len(lines) > 20 or all(line.count(mark) >= width - 1 for line in lines[:2])
 
 
 def _read_workbook(path: Path, data: bytes, wanted: Sequence[str], sheet: str | None) -> Columns:

@@ -1,0 +1,87 @@
+"""The README's and the docs' code, and the examples, run as written."""
+
+import re
+import runpy
+import shlex
+import sys
+
+import pytest
+from conftest import ROOT
+
+from aocsi_gym import load_scenario
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
+    )
+
+
+@pytest.fixture
+def example(monkeypatch, tmp_path, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_blocks_run(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    names = {"__name__": "__main__"}
+    for code in blocks(page, "python"):
+        exec(code, names)
+    assert capsys.readouterr().out
+
+
+def test_scenario_files_in_the_docs_load(tmp_path):
+    texts = blocks(ROOT / "docs/scenarios.md", "toml")
+    assert texts
+    for text in texts:
+        (tmp_path / "shown.toml").write_text(text)
+        assert load_scenario(tmp_path / "shown.toml").n_users > 1
+
+
+def test_the_walk_from_log_to_report(cli, tmp_path):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    commands = blocks(ROOT / "docs/real-channels.md", "sh")[0].replace("\\\n", "").splitlines()
+    assert [cli(*shlex.split(command)[1:])[0] for command in commands] == [0, 0, 0]
+    assert (tmp_path / "runs/mine/report.html").exists()
+
+
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "benchmarks/LEADERBOARD.md"], ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_own_agent(example):
+    assert re.search(r"1  mgf.*2  MyAgent.*3  random", example("my_agent.py"), re.DOTALL)
+
+
+def test_sb3_examples(example, tmp_path):
+    assert "my model" in example("train_sb3.py", 4000)
+    example("plot_learned_index.py", "trap_model.zip", "trap")
+    assert (tmp_path / "learned-index.png").exists()
+    assert 0.3 < float(example("maskable_ppo.py", 512).split()[-1]) < 2
+
+
+def test_vector_loop(example):
+    assert float(example("vector_loop.py").split()[-1]) == pytest.approx(2.451, abs=0.01)
+
+
+def test_without_an_environment(example):
+    assert "[0 1 0 1]" in example("without_an_environment.py")
+
+
+def test_the_synthetic_log_is_what_its_script_writes(example, tmp_path):
+    example("make_synthetic_drive.py")
+    shipped = (ROOT / "examples/synthetic_drive.csv").read_text()
+    assert (tmp_path / "synthetic_drive.csv").read_text() == shipped
