@@ -1,12 +1,33 @@
 """How kernels are compiled."""
 
+import zlib
 from collections.abc import Callable
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 import numba
 
+_PACKAGES = ["aocsi_gym", "aocsi_agents", "aocsi_bench"]  # each may call those before it
+
+
+@cache
+def _stamp(package: str) -> int:
+    """A checksum of every file that holds kernels which `package` may call."""
+    place, spec = _PACKAGES.index(package), find_spec(package)
+    assert spec is not None and spec.origin is not None
+    stamp = _stamp(_PACKAGES[place - 1]) if place else 0
+    for source in map(Path.read_bytes, sorted(Path(spec.origin).parent.glob("*.py"))):
+        if b"kernel\ndef " in source.replace(b"\r", b""):
+            stamp = zlib.crc32(source, stamp)
+    return stamp
+
 
 def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    # Numba notices edits to a kernel's own file only, so after an update it could go on running
+    # an old callee. It names cache files after the function, and this name follows all of them.
+    function.__qualname__ += f"_{_stamp(function.__module__.partition('.')[0]):08x}"
     try:
         return numba.njit(function, cache=True, error_model="numpy", **options)
     except RuntimeError:  # no writable cache folder: compile in every process instead

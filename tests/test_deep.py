@@ -8,6 +8,7 @@ import pytest
 import torch
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import A2C, DQN, PPO
+from stable_baselines3.common.vec_env import VecNormalize
 
 from aocsi_agents import make_agent
 from aocsi_agents.sb3 import AoCSIVecEnv, IndexPolicy
@@ -49,7 +50,7 @@ def test_log_probabilities_by_enumeration(budget):
     assert log_prob.exp().tolist() == pytest.approx(expected)
     assert sum(expected) == pytest.approx(1)
     entropy = plackett_luce_entropy(logits.expand(len(orders), 5), torch.tensor(orders))
-    assert np.dot(expected, entropy.detach()) == pytest.approx(-np.dot(expected, np.log(expected)))
+    assert np.dot(expected, entropy.tolist()) == pytest.approx(-np.dot(expected, np.log(expected)))
     assert torch.autograd.grad((log_prob + entropy).sum(), logits)[0].isfinite().all()
 
 
@@ -133,6 +134,11 @@ def test_a_users_model_scores_as_in_its_own_loop(algorithm, form, wrapper):
     episodes = evaluate(model, "trap", 1, 1, horizon=20).episodes
     assert episodes["throughput"].iloc[-1] == pytest.approx(total / 20)
     assert "match no form" in str(evaluate(model, "onoff-small", 1, 1))
+
+
+def test_a_model_that_needs_normalised_observations_is_refused():
+    with pytest.raises(ValueError, match="normalised observations"):
+        evaluate(PPO("MlpPolicy", VecNormalize(AoCSIVecEnv("trap"))), "trap")
 
 
 def test_a_fitted_agent_acts_on_raw_observations():

@@ -6,9 +6,9 @@ import shlex
 import sys
 
 import pytest
-from conftest import ROOT
 
 from aocsi_gym import load_scenario
+from conftest import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 

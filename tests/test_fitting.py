@@ -73,6 +73,11 @@ def test_units_agree_and_an_edge_goes_up(tmp_path):
         assert user.channel.rates == pytest.approx(expected.channel.rates)
 
 
+def test_received_power_without_a_noise_floor_gets_a_notice(tmp_path):
+    assert "--noise" in str(fit_values(tmp_path, [-90, -100, -90], edges=[-95]))
+    assert "--noise" not in str(fit_values(tmp_path, [-90, -100, -90], edges=[5], noise=-100))
+
+
 def test_users_by_column_and_by_value(tmp_path):
     a, b = [1, -1, 1, 1], [-1, -1, 1, -1]
     (tmp_path / "wide.csv").write_text(

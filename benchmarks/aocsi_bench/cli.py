@@ -9,6 +9,8 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
+import aocsi_bench
+
 app = typer.Typer(
     help="Benchmark wireless schedulers that see only aged channel state.",
     add_completion=False,
@@ -60,6 +62,7 @@ def bench(
 ) -> None:
     """Run agents on scenarios, rank them, and write logs and a report. Rerun it to resume."""
     from aocsi_bench.combine import load_results
+    from aocsi_bench.entrants import own_fingerprints
     from aocsi_bench.fingerprints import digest, scenario_fingerprint
     from aocsi_bench.folder import slug
     from aocsi_bench.report.page import write_report
@@ -69,6 +72,7 @@ def bench(
     plan = load_suite(suite or "starter")
     if suite is None:  # the defaults must not need torch
         plan.agents.remove("ppo")
+    agents = agent or plan.agents
     sizes = {"n_users": n_users, "budget": budget, "max_age": max_age}
     scenarios = scenarios_of(
         scenario or plan.scenarios, horizon=_or(horizon, plan.horizon), **sizes
@@ -76,12 +80,12 @@ def bench(
     protocol = protocol_of(_or(episodes, plan.episodes), _or(eval_episodes, plan.eval_episodes))
     if out is None:
         name = Path(suite).stem if suite else scenarios[0].name
-        settings = digest(protocol, *map(scenario_fingerprint, scenarios))
+        settings = digest(protocol, *map(scenario_fingerprint, scenarios), own_fingerprints(agents))
         out = Path("runs", f"{slug(name)}-{settings[:6]}")
     failure = None
     try:
         evaluate(
-            agent or plan.agents,
+            agents,
             scenarios,
             protocol.episodes,
             range(first_seed, first_seed + _or(seeds, plan.seeds)),
@@ -169,7 +173,9 @@ def leaderboard(
     seeds: Annotated[int | None, Option(min=1, help="Fewer seeds than the leaderboard's.")] = None,
     jobs: Jobs = 1,
     scheduler: Scheduler = None,
-    out: Annotated[Path, Option(help="The run folder for your agents.")] = Path("runs/leaderboard"),
+    out: Annotated[
+        Path | None, Option(help="The run folder for your agents. [default: under runs/]")
+    ] = None,
 ) -> None:
     """Print the leaderboard, with your own agents beside it. Only yours are run."""
     from aocsi_bench.leaderboard import beside
@@ -270,6 +276,9 @@ def main() -> None:
             stream.reconfigure(errors="replace")
     try:
         app()
-    except (ValueError, OSError, ImportError) as error:
+    except Exception as error:
+        expected = isinstance(error, ValueError | OSError | ImportError)
+        if not (expected or isinstance(error, aocsi_bench.AgentError)):
+            raise
         typer.echo(f"error: {error}", err=True)
         sys.exit(1)

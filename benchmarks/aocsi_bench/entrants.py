@@ -15,7 +15,7 @@ import numpy as np
 from aocsi_agents import Agent, CannotRun, Problem, load_agent, make_agent
 from aocsi_agents.deep import require_sb3
 from aocsi_agents.learner import Learner
-from aocsi_agents.registry import split_options
+from aocsi_agents.registry import AGENTS, split_options
 from aocsi_bench.fingerprints import digest, object_fingerprint
 from aocsi_bench.user_code import AgentFile
 
@@ -41,6 +41,15 @@ class Entrant:
     folder: str | None = None
 
 
+def own_fingerprints(agents: list[str]) -> list[str]:
+    """Of those that come from files. A default folder's name follows them, as files get edited."""
+    return sorted(
+        entrant.fingerprint
+        for entrant in entrants_of(agents)
+        if entrant.given.partition("(")[0].strip() not in AGENTS
+    )
+
+
 def entrants_of(agents: Any) -> list[Entrant]:
     """One agent, a list of them, or a mapping from names to them."""
     if isinstance(agents, Mapping):
@@ -63,8 +72,14 @@ def entrants_of(agents: Any) -> list[Entrant]:
 def _entrant(agent: Any, name: str | None = None) -> Entrant:
     if isinstance(agent, str | Path):
         return _from_text(str(agent).strip(), name)
-    own = getattr(agent, "__name__", type(agent).__name__)
+    built_in = {kind: known for known, kind in AGENTS.items()}
+    own = built_in.get(type(agent)) or str(getattr(agent, "__name__", type(agent).__name__))
     if hasattr(agent, "predict") and hasattr(agent, "policy"):  # an SB3 model
+        if getattr(agent.get_vec_normalize_env(), "norm_obs", False):
+            raise ValueError(
+                f"{own} was trained on normalised observations, which the harness does not "
+                "give; wrap it in an Agent that normalises them"
+            )
         file = io.BytesIO()
         agent.save(file)
         weights = object_fingerprint(dict(agent.policy.state_dict()))
@@ -138,6 +153,9 @@ def _check_usable(agent: Any, name: str) -> None:
         raise ValueError(
             f"{name} is not an agent: give a name, an Agent, a function obs -> mask or an SB3 model"
         )
+    is_agent = issubclass(agent if isinstance(agent, type) else type(agent), Agent)
+    if hasattr(agent, "observe") and not is_agent:
+        raise ValueError(f"{name} has an observe method; only a subclass of Agent is taught")
 
 
 def _as_agent(thing: Any, options: dict[str, Any]) -> Agent:

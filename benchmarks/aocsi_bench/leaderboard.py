@@ -7,6 +7,8 @@ from typing import Any
 
 import pandas as pd
 
+from aocsi_bench.entrants import own_fingerprints
+from aocsi_bench.fingerprints import digest
 from aocsi_bench.records import from_csv, to_csv
 from aocsi_bench.report.tables import Table, across_table, as_text, ranking_tables
 from aocsi_bench.results import PER_SEED_COLUMNS, Results
@@ -63,7 +65,7 @@ def beside(
     agents: list[str],
     scenarios: list[str],
     seeds: int | None,
-    out: Path,
+    out: Path | None,
     jobs: int,
     scheduler: str | None,
 ) -> str:
@@ -84,7 +86,7 @@ def beside(
             first["episodes"],
             seeds,
             eval_episodes=first["eval_episodes"],
-            out=out,
+            out=out or Path("runs", f"leaderboard-{digest(own_fingerprints(agents))[:6]}"),
             jobs=jobs,
             scheduler=scheduler,
             progress=True,

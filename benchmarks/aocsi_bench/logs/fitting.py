@@ -12,6 +12,7 @@ from aocsi_bench.logs.table import LogError
 from aocsi_gym import Channel, Scenario
 from aocsi_gym.checks import MAX_STATES, MAX_USERS, whole_number
 
+_LIKE_POWER_DB = -40
 _Path = str | os.PathLike[str]
 
 
@@ -69,6 +70,8 @@ def fit(
         raise LogError(f"there are {size} states and {len(rates)} rates")
     if rates is None and unit == "state":
         notices.append("A state's rate is its value in the log; pass --rates for real ones.")
+    if unit == "db" and noise is None and np.nanmedian(np.concatenate(fitted)) < _LIKE_POWER_DB:
+        notices.append("The values look like received power, not SNR; if so, pass --noise.")
     users, recordings = [], []
     for (user, values), used, half in zip(series, fitted, halves, strict=True):
         path = _states(values, cuts)
