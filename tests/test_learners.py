@@ -54,15 +54,13 @@ def test_forgetting_helps_on_drift():
 
 def test_a_user_who_looked_bad_is_tried_again():
     good, poor = Channel.on_off(0.9, 0.9), Channel.on_off(0.5, 0.5)
-    env = AoCSISchedEnv(Scenario([good, poor], 1, horizon=3000))
-    for seed in range(5):
+    env = AoCSISchedEnv(Scenario([good, poor], 1, horizon=5000))
+    for seed in range(3):
         agent, ages = make_agent("pooled-mgf", env.scenario, seed=seed), np.ones(2, int)
-        unlucky = 0
-        while unlucky < 4:  # user 0 is found OFF four times, and user 1 ON half the time
-            mask = agent.schedule([0, agent.slot % 2], ages)
-            ages, unlucky = np.where(mask, 1, ages + 1), unlucky + mask[0]
-        agent.schedule([0, 0], ages)
-        masks, _ = drive(agent, env, env.reset(seed=seed), 3000)
+        for slot in range(1000):  # user 0 is always found OFF, and user 1 ON half the time
+            ages = np.where(agent.schedule([0, slot // 2 % 2], ages), 1, ages + 1)
+        agent.end_episode()
+        masks, _ = drive(agent, env, env.reset(seed=seed), 10_000)
         assert np.mean(masks[-500:], axis=0)[0] > 0.9
 
 

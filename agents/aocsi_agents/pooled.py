@@ -18,14 +18,18 @@ _SHORTEST_GAP = 8
 _FROZEN_DRAWS = 32
 _PRICE_TOLERANCE = 1e-3  # far below the posterior's own spread
 _LOG_ENTRIES = 2**20
+_RETRIES = 0.5  # a user is owed this many looks, times the square root of its even share
 _FORGOTTEN = 1e-3
 _HALF_LIVES = 4  # how far back "the slots seen so far" reach, when forgetting
+_unpack = unpack.py_func  # type: ignore[attr-defined]  # the same, on whole arrays
 
 
 class PooledMGF(Learner):
     """Samples each user's matrix from its posterior, and serves by gain at the dual's price.
 
-    Frozen, it plans on the posterior's mean beliefs.
+    After a run of bad luck, draws in a user's favour can become too rare to bring it back. So a
+    user that has been seen too seldom is planned as if waiting `max_age` slots found it at its
+    best. Frozen, it plans on the posterior's mean beliefs.
 
     Args:
         half_life: Slots after which an observation counts half. None never forgets.
@@ -35,7 +39,10 @@ class PooledMGF(Learner):
     """
 
     NAME = "pooled-mgf"
-    SAVED = ("packed", "weights", "chains", "sample", "price", "elapsed", "drawn_at", "due")
+    SAVED = (
+        *("packed", "weights", "chains", "sample", "neglected", "price"),
+        *("elapsed", "drawn_at", "due"),
+    )
     price: float
 
     def __init__(
@@ -60,6 +67,7 @@ class PooledMGF(Learner):
         real = np.arange(size.max()) < size
         self.chains = (real & real.transpose(0, 2, 1)) / size
         self.sample = np.zeros((0, *self.chains.shape))
+        self.neglected = np.zeros(problem.n_users, bool)
         self.price = 0.0
         self.elapsed = self.drawn_at = self.due = 0  # slots before this episode; in all; in all
         self._planner = GainPlanner(np.arange(problem.n_users), problem.horizon)
@@ -122,6 +130,9 @@ class PooledMGF(Learner):
         self.sample = draw_matrices(
             self.chains, problem.n_states, packed, counts, _PRIOR, n_draws, self.rng
         )
+        looks = np.bincount(_unpack(self.packed)[0], self.weights, problem.n_users)
+        owed = _RETRIES * np.sqrt(memory * problem.budget / problem.n_users)
+        self.neglected = (looks < int(owed)) & self.training
         arms, start = self._arms(), stationary_laws(self.sample.mean(axis=0), problem.n_states)
         self.price = dual_price(arms, start, problem.budget, problem.horizon, _PRICE_TOLERANCE)
         self._planner.use(arms, self.price)
@@ -131,11 +142,14 @@ class PooledMGF(Learner):
     def _arms(self) -> Arms:
         problem = self.problem
         beliefs = sum(matrix_powers(matrices, problem.max_age) for matrices in self.sample)
-        return make_arms(np.divide(beliefs, len(self.sample)), problem.rate_table, problem.n_states)
+        beliefs, rates = np.divide(beliefs, len(self.sample)), problem.rate_table
+        best = rates[self.neglected].argmax(axis=1)
+        beliefs[self.neglected, -1] = np.eye(rates.shape[1])[best][:, None]
+        return make_arms(beliefs, rates, problem.n_states)
 
     def _restore(self, arrays: dict[str, np.ndarray]) -> None:
         super()._restore(arrays)
-        user, age, last, state = unpack.py_func(self.packed)  # type: ignore[attr-defined]
+        user, age, last, state = _unpack(self.packed)
         size = self.problem.n_states[user]
         sound = (user >= 0) & (age >= 1) & (last < size) & (state < size)
         fits = (
