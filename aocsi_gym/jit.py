@@ -42,3 +42,8 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Like `kernel`, for code that allocates nothing: array views are not reference-counted."""
     return _compile(function, _nrt=False)
+
+
+def inlined_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Like `lean_kernel`, and pasted into its callers: for a hot call with many arguments."""
+    return _compile(function, _nrt=False, forceinline=True)

@@ -73,5 +73,6 @@ if __name__ == "__main__":
         folder = Path(temporary)
         run(sys.executable, "-m", "build", "--outdir", folder, ROOT)
         check(folder, "read-only wheel", list(folder.glob("*.whl")), read_only=True)
-        check(folder, "sdist, oldest", [*folder.glob("*.tar.gz"), *oldest("gymnasium", "numpy")])
+        floors = oldest("gymnasium", "numpy", "numba")
+        check(folder, "sdist, oldest", [*folder.glob("*.tar.gz"), *floors])
         check(folder, "git", [f"git+{ROOT.as_uri()}"])

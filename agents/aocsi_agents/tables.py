@@ -10,7 +10,7 @@ import numpy as np
 from numpy import int32, uint32
 
 from aocsi_gym.draws import draw, draw_bits
-from aocsi_gym.jit import lean_kernel
+from aocsi_gym.jit import inlined_kernel, lean_kernel
 from aocsi_gym.selection import TIE_BITS, make_key, top_m
 
 SERVE_ALL = -(2**62)  # a cutoff below every key
@@ -102,7 +102,7 @@ def advance(table: IndexTable, slot: int, cursor: np.ndarray) -> None:
         cursor[user] = int32(moved + (int32(period[user] * cells) if wraps else int32(0)))
 
 
-@lean_kernel
+@inlined_kernel
 def choose(
     table: IndexTable,
     slot: int,
