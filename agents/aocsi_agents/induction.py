@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aocsi_gym.jit import kernel, lean_kernel
+from aocsi_gym.jit import inlined_kernel, kernel, lean_kernel
 
 SETTLED = 1e-9  # of the top rate
 
@@ -149,7 +149,7 @@ def _sweep_kind(
     return depth, max(period, 1)
 
 
-@lean_kernel
+@inlined_kernel
 def _step(
     rows: np.ndarray,
     size: int,
@@ -179,7 +179,7 @@ def _step(
         index[cell], value[cell] = serve - wait[cell], max(serve - price, wait[cell])
 
 
-@lean_kernel
+@inlined_kernel
 def _sort(order: np.ndarray, worth: np.ndarray) -> bool:
     """Insertion-sort `order` by `worth`, and say whether anything moved."""
     moved = False
@@ -192,7 +192,7 @@ def _sort(order: np.ndarray, worth: np.ndarray) -> bool:
     return moved
 
 
-@lean_kernel
+@inlined_kernel
 def _common_growth(value: np.ndarray, earlier: np.ndarray, cells: int, tolerance: float) -> float:
     """What all cells have grown by, or NaN if they differ. Errs upwards: a bound stays a bound."""
     first = most = value[0] - earlier[0]
