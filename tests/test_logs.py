@@ -55,6 +55,14 @@ def test_an_empty_row_of_a_lone_column_is_missing_with_a_notice(tmp_path):
     assert "row 4" in notices[0]
 
 
+def test_an_empty_row_among_named_users_is_skipped(tmp_path):
+    (tmp_path / "log.csv").write_text("user,SNR\na,1\n,\nb,4\n\na,12\nb,\n")
+    how = Reading(["SNR"], "user", "db", None, (), None, None, None)
+    series, notices = read_series([tmp_path / "log.csv"], how)
+    np.testing.assert_equal(dict(series), {"a": [1, 12], "b": [4, np.nan]})
+    assert not notices
+
+
 def test_workbooks(tmp_path):
     book = openpyxl.Workbook()
     book.active.append(["Read me"])

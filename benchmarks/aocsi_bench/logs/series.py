@@ -49,12 +49,14 @@ def read_series(
     files: Sequence[str | os.PathLike[str]], how: Reading
 ) -> tuple[list[tuple[str, np.ndarray]], list[str]]:
     """Each user's name and values (SNR or state, NaN if missing), and notices about the files."""
-    paths, series, notices = [Path(file) for file in files], [], []
+    paths, series = [Path(file) for file in files], []
+    notices: list[str] = []
     short = len({path.name for path in paths}) == len(paths)
     wanted = [*how.columns, *filter(None, [how.user_column])]
     for path in paths:
         table = read_columns(path, wanted, how.encoding, how.sheet)
-        notices += table.notices
+        if not how.user_column:
+            _insert_gaps(table, notices)
         users = list(_users(table, notices)) if how.user_column else [("", slice(None))]
         for column in range(len(how.columns)):
             values = _values(table, column, how)
@@ -63,6 +65,21 @@ def read_series(
                 parts += [table.names[column]] * (len(how.columns) > 1) + [user] * bool(user)
                 series.append((": ".join(parts), values[rows]))
     return series, notices
+
+
+def _insert_gaps(table: Columns, notices: list[str]) -> None:
+    """Count empty rows inside a table of values as missing, unless it is just double-spaced."""
+    rows, blank_rows = table.row_numbers, table.doubtful_rows
+    if not blank_rows or (len(rows) > 2 and rows == list(range(rows[0], rows[-1] + 1, 2))):
+        return
+    numbers = rows + blank_rows
+    order = sorted(range(len(numbers)), key=numbers.__getitem__)
+    table.cells = [[cells[at] if at < len(rows) else "" for at in order] for cells in table.cells]
+    table.row_numbers = sorted(numbers)
+    notices.append(
+        f"{table.path}: {len(blank_rows)} empty rows, from row {blank_rows[0]} on, count as "
+        "missing values, as the file has no other column to tell by. Delete them if they are not."
+    )
 
 
 def _users(table: Columns, notices: list[str]) -> Iterator[tuple[str, np.ndarray | slice]]:

@@ -38,7 +38,7 @@ class Columns:
     names: list[str]
     cells: list[list[Any]]  # [column][data row]
     row_numbers: list[int] = field(default_factory=list)
-    notices: list[str] = field(default_factory=list)
+    doubtful_rows: list[int] = field(default_factory=list)  # left out: blank, or all missing?
     guessed_encoding: bool = False
 
     def error(self, column: int, at: int, problem: str) -> LogError:
@@ -222,23 +222,8 @@ def _collect(
             column.append(cells[at])
     if not table.row_numbers:
         raise LogError(f"{path} has a header and no rows")
-    _insert_gaps(table, [number for number in blank_rows if number < table.row_numbers[-1]])
+    table.doubtful_rows = [number for number in blank_rows if number < table.row_numbers[-1]]
     return table
-
-
-def _insert_gaps(table: Columns, blank_rows: list[int]) -> None:
-    """Count empty rows inside a table of values as missing, unless it is just double-spaced."""
-    rows = table.row_numbers
-    if not blank_rows or (len(rows) > 2 and rows == list(range(rows[0], rows[-1] + 1, 2))):
-        return
-    numbers = rows + blank_rows
-    order = sorted(range(len(numbers)), key=numbers.__getitem__)
-    table.cells = [[cells[at] if at < len(rows) else "" for at in order] for cells in table.cells]
-    table.row_numbers = sorted(numbers)
-    table.notices.append(
-        f"{table.path}: {len(blank_rows)} empty rows, from row {blank_rows[0]} on, count as "
-        "missing values, as the file has no other column to tell by. Delete them if they are not."
-    )
 
 
 def _check_size(path: Path, size: int) -> None:
