@@ -76,6 +76,13 @@ def test_index_ppo_keeps_the_budget_with_100_users():
     assert [(info["aocsi"] == 1).sum() for info in env.step(actions)[3]] == [40] * 8
 
 
+@pytest.mark.parametrize(("n_users", "stops"), [(10, False), (1000, True)])
+def test_ppo_stops_an_update_that_diverges(n_users, stops, tmp_path):
+    evaluate("ppo", "onoff", 40, 1, n_users=n_users, horizon=100, eval_episodes=1, out=tmp_path)
+    model = PPO.load(tmp_path / "models/onoff/ppo/seed-0.zip")
+    assert (model._n_updates < 2 * model.n_epochs) == stops  # two rollouts
+
+
 def test_index_ppo_learns_an_index(tmp_path):
     summary = evaluate("index-ppo", "bursty", 60, 1, eval_episodes=2, out=tmp_path).summary()
     assert summary["score"][0] > 0.85

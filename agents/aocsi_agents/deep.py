@@ -170,6 +170,18 @@ def _network(relu: bool = False) -> dict[str, Any]:
     return {"activation_fn": ReLU if relu else Tanh, "optimizer_kwargs": optimizer}
 
 
+def _ppo_defaults(n_envs: int, steps_per_slot: int) -> dict[str, Any]:
+    n_steps = max(2, round(2000 / n_envs / 4)) * 4 * steps_per_slot
+    return {
+        "n_steps": n_steps,
+        "batch_size": n_steps * n_envs // 4,
+        "n_epochs": 2,
+        "gamma": 0.95 ** (1 / steps_per_slot),
+        "gae_lambda": 0.5 ** (1 / steps_per_slot),
+        "learning_rate": _falling(2e-3),
+    }
+
+
 class PPO(DeepLearner):
     """SB3's PPO on the scores form."""
 
@@ -177,14 +189,9 @@ class PPO(DeepLearner):
     FORM = "scores"
 
     def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
-        n_steps = max(2, round(2000 / n_envs / 4)) * 4 * steps_per_slot
-        return {
-            "n_steps": n_steps,
-            "batch_size": n_steps * n_envs // 4,
+        return _ppo_defaults(n_envs, steps_per_slot) | {
             "n_epochs": 4,
-            "gamma": 0.95 ** (1 / steps_per_slot),
-            "gae_lambda": 0.5 ** (1 / steps_per_slot),
-            "learning_rate": _falling(2e-3),
+            "target_kl": 1.0,  # a step's divergence grows with N; at 1000 users, ratios overflow
             "policy_kwargs": _network() | {"log_std_init": -1.0},
         }
 
@@ -229,7 +236,7 @@ class DQN(DeepLearner):
         }
 
 
-class MaskablePPO(PPO):
+class MaskablePPO(DeepLearner):
     """sb3-contrib's MaskablePPO on the sequential form."""
 
     ALGORITHM = ("sb3_contrib", "MaskablePPO")
@@ -238,8 +245,8 @@ class MaskablePPO(PPO):
     N_ENVS = 200
 
     def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
-        defaults = super().defaults(n_envs, steps_per_slot, slots)
-        return defaults | {"n_epochs": 2, "ent_coef": 0.01, "policy_kwargs": _network(relu=True)}
+        defaults = _ppo_defaults(n_envs, steps_per_slot)
+        return defaults | {"ent_coef": 0.01, "policy_kwargs": _network(relu=True)}
 
 
 class IndexPPO(PPO):
@@ -254,11 +261,8 @@ class IndexPPO(PPO):
     def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
         from aocsi_agents.sb3 import IndexPolicy
 
-        defaults = super().defaults(n_envs, steps_per_slot, slots)
-        return defaults | {
+        return _ppo_defaults(n_envs, steps_per_slot) | {
             "policy": IndexPolicy,
-            "policy_kwargs": {},
-            "n_epochs": 2,
             "gae_lambda": 0.3,
             "ent_coef": 0.01,  # without it, indices grow apart and some users are never tried again
             "learning_rate": _falling(8e-3),
