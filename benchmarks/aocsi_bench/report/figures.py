@@ -64,6 +64,6 @@ def overall(per_seed: pd.DataFrame, styles: Styles) -> Figure:
 def _dots(axes: Axes, table: pd.DataFrame, styles: Styles) -> None:
     for place, row in enumerate(table.itertuples()):
         colour = styles[row.agent]["color"]
-        axes.plot([row.low, row.high], [place, place], color=colour, linewidth=3, alpha=0.5)
+        axes.hlines(place, row.low, row.high, color=colour, linewidth=3, alpha=0.5)
         axes.plot(row.iqm, place, "o", color=colour)
     axes.axvline(1, color="black", linewidth=0.8)

@@ -113,7 +113,7 @@ def across_table(per_seed: pd.DataFrame) -> Table | None:
         return None
 
     def cell(row: pd.Series) -> str:
-        ends = "" if pd.isna(row["low"]) else f" ({row['low']:.3f} to {row['high']:.3f})"
+        ends = "" if pd.isna(row["low"]) else f" ({row['low']:z.3f} to {row['high']:z.3f})"
         return plus_minus(row["iqm"]) + ends
 
     learning = learning.reindex(final["agent"])
