@@ -68,7 +68,7 @@ def mixing_ages(
     n_kinds, width, _ = transition.shape
     ages = np.full(n_kinds, limit)
     for kind in range(n_kinds):
-        power, real = transition[kind].copy(), transition[kind].sum(axis=1) > 0
+        power = transition[kind].copy()
         product = np.empty_like(power)
         for age in range(1, limit):
             distance = 0.0
@@ -79,7 +79,8 @@ def mixing_ages(
                     product[last, state] = 0
                     for via in range(width):
                         product[last, state] += power[last, via] * transition[kind, via, state]
-                distance = max(distance, gap * real[last])
+                if power[last].any():  # not padding
+                    distance = max(distance, gap)
             if distance <= tolerance:
                 ages[kind] = age
                 break

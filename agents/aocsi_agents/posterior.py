@@ -49,8 +49,8 @@ def draw_matrices(
         for number in range(n_draws):
             if size > 1:
                 _sweep(matrix, own, prior / size, squares, ends, rng)
-            draws[number, user, :size, :size] = matrix
-        chains[user, :size, :size] = matrix
+            _paste(matrix, draws[number, user])
+        _paste(matrix, chains[user])
     return draws
 
 
@@ -60,8 +60,17 @@ def stationary_laws(matrices: np.ndarray, n_states: np.ndarray) -> np.ndarray:
     laws = np.zeros(matrices.shape[:2])
     for user in range(len(laws)):
         size = n_states[user]
-        laws[user, :size] = _stationary(matrices[user, :size, :size].copy())
+        for state, share in enumerate(_stationary(matrices[user, :size, :size].copy())):
+            laws[user, state] = share
     return laws
+
+
+@lean_kernel
+def _paste(matrix: np.ndarray, into: np.ndarray) -> None:
+    """`into[:size, :size] = matrix`, which takes numba seconds to compile."""
+    for row in range(len(matrix)):
+        for column in range(len(matrix)):
+            into[row, column] = matrix[row, column]
 
 
 @kernel
@@ -83,16 +92,17 @@ def _sweep(
     _gibbs(matrix, data, alpha, squares, ends, rng)
     density = _log_density(matrix, data, alpha, squares, ends)
 
-    steady = np.outer(np.ones(size), _stationary(matrix))
+    steady = np.zeros((size, size)) + _stationary(matrix)
     mirrored, basis = 2 * steady - matrix, np.eye(size) + steady
     if mirrored.min() > 0:
         proposed = _log_density(mirrored, data, alpha, squares, ends)
         volume = np.linalg.det(basis - mirrored) / np.linalg.det(basis - matrix)
         if np.log(rng.random()) < proposed - density + np.log(volume):
-            matrix[:], density = mirrored, proposed
+            _paste(mirrored, matrix)
+            density = proposed
 
     direction = matrix - np.eye(size)
-    spread = size * (size - 1) - 1  # lines fan out from I, in this many dimensions
+    spread = np.int64(size * (size - 1) - 1)  # lines fan out from I, in this many dimensions
     density = _slice(matrix, direction, spread, density, data, alpha, squares, ends, rng)
     for move in range(min(size * (size - 1), _PAIR_MOVES)):
         row = move % size if size <= 3 else int(rng.random() * size)
@@ -100,14 +110,14 @@ def _sweep(
         direction[:] = 0
         direction[row, source] = -1
         direction[row, (source + 1 + int(rng.random() * (size - 1))) % size] = 1
-        density = _slice(matrix, direction, 0, density, data, alpha, squares, ends, rng)
+        density = _slice(matrix, direction, np.int64(0), density, data, alpha, squares, ends, rng)
 
 
 @kernel
 def _slice(
     matrix: np.ndarray,
     direction: np.ndarray,
-    spread: int,
+    spread: np.int64,
     density: float,
     data: np.ndarray,
     alpha: float,
@@ -131,7 +141,7 @@ def _slice(
                 trial[row, column] = matrix[row, column] + shift * direction[row, column]
         proposed = _log_density(trial, data, alpha, squares, ends)
         if proposed + (spread * np.log1p(shift) if spread else 0.0) > level:
-            matrix[:] = trial
+            _paste(trial, matrix)
             return proposed
         low, high = (shift, high) if shift < 0 else (low, shift)
     return density
@@ -171,9 +181,7 @@ def _log_density(
 def _square(matrix: np.ndarray, data: np.ndarray, squares: np.ndarray) -> int:
     """Set `squares[level]` to P^(2^level), as far as the oldest age needs. Returns the top one."""
     size, level = len(matrix), 0
-    for row in range(size):
-        for column in range(size):
-            squares[0, row, column] = matrix[row, column]
+    _paste(matrix, squares[0])
     while len(data) and data[-1, AGE] >> (level + 1):
         for row in range(size):
             for column in range(size):
@@ -255,7 +263,8 @@ def _gibbs(
         for column in range(size):
             weights[column] = rng.standard_gamma(alpha + jumps[0, row, column]) + 1e-300
         shares = np.maximum(weights / weights.sum(), _FLOOR)
-        matrix[row] = shares / shares.sum()
+        for column, share in enumerate(shares / shares.sum()):
+            matrix[row, column] = share
 
 
 @kernel

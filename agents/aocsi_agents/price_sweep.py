@@ -28,8 +28,10 @@ def sweep_price(beliefs: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, np.
     n_ages, size, _ = beliefs.shape
     served = np.ones((n_ages, size), np.bool_)
     index, relapse = np.full((n_ages, size), np.inf), np.zeros((n_ages, size))
-    earned = np.ones((2, n_ages, size))
-    earned[_REWARD] = (beliefs * rates).sum(axis=2)
+    earned = np.zeros((2, n_ages, size))
+    for age, state, found in np.ndindex(beliefs.shape):
+        earned[_REWARD, age, state] += beliefs[age, state, found] * rates[found]
+        earned[_WORK, age, state] = 1
     gain = np.empty((2, n_ages, size))
     price = -np.inf
     for _ in range(20 * n_ages * size):

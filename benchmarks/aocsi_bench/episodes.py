@@ -85,7 +85,8 @@ def _play_span(
     cursor: np.ndarray,
     work: np.ndarray,
 ) -> None:
-    csi, age, chosen, guess = users[CSI], users[AGE], users[CHOSEN], 0
+    csi, age, chosen = users[CSI], users[AGE], users[CHOSEN]
+    guess = int(clock[SLOT])  # any will do, but a constant would compile `choose` twice
     learning = evidence.counts.size + evidence.log.size > 0
     steady_until = table.end  # before this slot, no user's row of indices changes
     for user in range(len(cursor)):

@@ -59,7 +59,9 @@ def _expected_rates(transition: np.ndarray, rates: np.ndarray) -> tuple[np.ndarr
     expected, leap = np.zeros((n_kinds, width, _TABLED_AGES)), np.empty_like(transition)
     for kind in range(n_kinds):
         powers = matrix_powers(transition[kind : kind + 1], _TABLED_AGES)[0]
-        expected[kind], leap[kind] = (powers * rates[kind]).sum(axis=2).T, powers[-1]
+        for age, last, state in np.ndindex(powers.shape):
+            expected[kind, last, age] += powers[age, last, state] * rates[kind, state]
+            leap[kind, last, state] = powers[-1, last, state]
     return expected, leap
 
 
