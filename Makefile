@@ -8,7 +8,7 @@ INSTALLED := $(VENV)/.installed
 
 # The paper's agents and PPO on three scenarios: a ranked table, a report and TensorBoard logs.
 bench: $(INSTALLED)
-	$(BIN)/aocsi bench --suite starter --jobs $(JOBS)
+	$(BIN)/aocsi bench --suite starter --seeds 3 --jobs $(JOBS)
 
 test: $(INSTALLED)
 	$(BIN)/pytest -n $(JOBS) --dist worksteal
