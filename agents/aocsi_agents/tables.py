@@ -91,7 +91,7 @@ def seek(table: IndexTable, slot: int, cursor: np.ndarray) -> None:
         cursor[user] = table.first[user] + row * cells
 
 
-@lean_kernel
+@inlined_kernel
 def advance(table: IndexTable, slot: int, cursor: np.ndarray) -> None:
     """Move `cursor` from the slot before to `slot`: `seek` without its divisions."""
     cells, to_go = int32(table.width * table.max_age), int32(table.end - 1 - slot)
@@ -146,7 +146,7 @@ def choose(
     return budget, guess
 
 
-@lean_kernel
+@inlined_kernel
 def note(
     evidence: Evidence, served: np.ndarray, csi: np.ndarray, age: np.ndarray, found: np.ndarray
 ) -> None:
