@@ -1,15 +1,17 @@
 """Gymnasium environments for scheduling M of N wireless users from aged channel state."""
 
+import sys
+
 from gymnasium.envs.registration import register
 
-from aocsi_gym.actions import ScoresAction, SequentialAction, SubsetAction
-from aocsi_gym.channel import Channel, RandomOnOff
-from aocsi_gym.checks import ScenarioError
 from aocsi_gym.env import AoCSISchedEnv
-from aocsi_gym.observations import BeliefObservation, DictObservation, FeatureObservation
-from aocsi_gym.scenario import Scenario
+from aocsi_gym.model.channel import Channel, RandomOnOff
+from aocsi_gym.model.checks import ScenarioError
+from aocsi_gym.model.scenario import Scenario
 from aocsi_gym.scenarios import load_scenario, save_scenario, scenario_names
 from aocsi_gym.vector import AoCSISchedVectorEnv
+from aocsi_gym.wrappers.actions import ScoresAction, SequentialAction, SubsetAction
+from aocsi_gym.wrappers.observations import BeliefObservation, DictObservation, FeatureObservation
 
 __all__ = [
     "AoCSISchedEnv",
@@ -29,11 +31,18 @@ __all__ = [
     "scenario_names",
 ]
 
+# Saved EnvSpecs and pickles name these modules by the paths that release 0.1.0 gave them.
+for _path in ("wrappers.actions", "wrappers.observations", "model.channel", "model.scenario"):
+    _name = _path.partition(".")[2]
+    globals()[_name] = sys.modules[f"{__name__}.{_name}"] = sys.modules[f"{__name__}.{_path}"]
+for _wrapper in (ScoresAction, SequentialAction, SubsetAction):
+    _wrapper.__module__ = f"{__name__}.actions"  # gym.make compares it with the saved spec's
+
 register(
     "AoCSISched-v0",
     entry_point="aocsi_gym.env:AoCSISchedEnv",
     vector_entry_point="aocsi_gym.vector:AoCSISchedVectorEnv",
 )
-register("AoCSISched-Sequential-v0", entry_point="aocsi_gym.actions:make_sequential")
-register("AoCSISched-Subset-v0", entry_point="aocsi_gym.actions:make_subset")
-register("AoCSISched-Scores-v0", entry_point="aocsi_gym.actions:make_scores")
+register("AoCSISched-Sequential-v0", entry_point="aocsi_gym.wrappers.actions:make_sequential")
+register("AoCSISched-Subset-v0", entry_point="aocsi_gym.wrappers.actions:make_subset")
+register("AoCSISched-Scores-v0", entry_point="aocsi_gym.wrappers.actions:make_scores")

@@ -5,12 +5,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from aocsi_gym.checks import unknown
-from aocsi_gym.dynamics import AGE, SLOT, TRUE
+from aocsi_gym.engine.dynamics import AGE, SLOT, TRUE
+from aocsi_gym.engine.simulator import Simulator
+from aocsi_gym.model.checks import unknown
+from aocsi_gym.model.scenario import Scenario
 from aocsi_gym.render import History
-from aocsi_gym.scenario import Scenario
 from aocsi_gym.scenarios import ScenarioLike, load_scenario
-from aocsi_gym.simulator import Simulator
 from aocsi_gym.spaces import BudgetMask, observation_space
 
 METADATA: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 10}

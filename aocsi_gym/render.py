@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from aocsi_gym.scenario import Scenario
+from aocsi_gym.model.scenario import Scenario
 
 _SLOTS = 64
 _WORST, _BEST = np.array([38, 50, 88]), np.array([150, 215, 245])

@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium.spaces import Box, MultiBinary
 from gymnasium.vector.utils import batch_space
 
-from aocsi_gym.scenario import Scenario
+from aocsi_gym.model.scenario import Scenario
 
 
 class BudgetMask(MultiBinary):

@@ -5,14 +5,12 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.utils.seeding import np_random
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from aocsi_gym.dynamics import AGE, DROPPED, REWARD, TRUNCATED
+from aocsi_gym.model.checks import numeric_action
 from aocsi_gym.scenarios import ScenarioLike, load_scenario
-from aocsi_gym.simulator import Simulator, numeric_action
-from aocsi_gym.spaces import BudgetMask, observation_space
+from aocsi_gym.wrappers.lanes import Lanes
 
 
 class AoCSISchedVectorEnv(VectorEnv):
@@ -40,15 +38,14 @@ class AoCSISchedVectorEnv(VectorEnv):
         self.scenario = load_scenario(
             scenario, n_users=n_users, budget=budget, horizon=horizon, max_age=max_age
         )
-        self._simulator = Simulator(self.scenario, num_envs, strict)
+        self._lanes = Lanes(self.scenario, num_envs, "mask", False, strict)
         self.num_envs = int(num_envs)
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = {"autoreset_mode": self.autoreset_mode, "render_modes": []}
-        self.single_observation_space = observation_space(self.scenario)
-        self.single_action_space = BudgetMask(self.scenario.n_users, self.scenario.budget)
+        self.single_observation_space = self._lanes.observation_space
+        self.single_action_space = self._lanes.form.space
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._generators: dict[int, np.random.Generator] = {}
         self._ended = np.zeros(self.num_envs, bool)
 
     def reset(
@@ -62,72 +59,40 @@ class AoCSISchedVectorEnv(VectorEnv):
         lanes = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, bool)))
         if lanes.shape != (self.num_envs,) or lanes.dtype != bool:
             raise ValueError(f"reset_mask must be {self.num_envs} booleans")
-        reseed(self._generators, self._simulator, seed, np.flatnonzero(lanes).tolist(), options)
+        self._lanes.reset(seed, np.flatnonzero(lanes).tolist(), options)
         self._ended[lanes] = False
-        self._simulator.outcome[lanes] = 0
-        return self._simulator.observations.copy(), self._info(lanes)
+        return self._lanes.observations(), self._info(lanes)
 
     def step(self, actions: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         """Play one slot in every copy."""
-        if len(self._generators) < self.num_envs:
+        lanes, waiting = self._lanes, self._ended
+        if not lanes.started:
             raise gym.error.ResetNeeded("call reset() before step()")
-        simulator, waiting = self._simulator, self._ended
-        any_waiting = waiting.any()
-        if any_waiting:
-            if self.autoreset_mode == AutoresetMode.DISABLED:
-                raise gym.error.ResetNeeded("a copy has ended; reset it with a reset_mask")
-            actions = np.where(
-                waiting[:, None], 0, numeric_action(actions, simulator.requests.shape)
-            )
-        simulator.step(actions, simulator.requests.shape)
-        if any_waiting:
-            self._restart(waiting)
-        rewards, truncated = (
-            simulator.outcome[:, REWARD].copy(),
-            simulator.outcome[:, TRUNCATED] > 0,
-        )
-        final = {}
+        if not waiting.any():
+            lanes.step(actions)
+        elif self.autoreset_mode == AutoresetMode.DISABLED:
+            raise gym.error.ResetNeeded("a copy has ended; reset it with a reset_mask")
+        else:
+            actions = numeric_action(actions, self.action_space.shape or ()).copy()
+            actions[waiting] = 0
+            lanes.step(actions, waiting)
+            lanes.reset(None, np.flatnonzero(waiting).tolist())
+        rewards, truncated, final = lanes.rewards(), lanes.truncated(), {}
         if self.autoreset_mode != AutoresetMode.SAME_STEP:
             self._ended = truncated.copy()
         elif truncated.any():
-            last = np.full(self.num_envs, None)
+            last, observations = np.full(self.num_envs, None), lanes.observations()
             for lane in np.flatnonzero(truncated):
-                last[lane] = simulator.observations[lane].copy()
+                last[lane] = observations[lane]
             final = {"final_obs": last, "final_info": self._info(truncated)}
             final |= {f"_{key}": truncated.copy() for key in final}
-            self._restart(truncated)
+            lanes.reset(None, np.flatnonzero(truncated).tolist())
         info = self._info(np.ones(self.num_envs, bool)) | final
-        terminated = np.zeros(self.num_envs, bool)
-        return simulator.observations.copy(), rewards, terminated, truncated, info
-
-    def _restart(self, lanes: np.ndarray) -> None:
-        reseed(self._generators, self._simulator, None, np.flatnonzero(lanes).tolist())
-        self._simulator.outcome[lanes] = 0
+        return lanes.observations(), rewards, np.zeros(self.num_envs, bool), truncated, info
 
     def _info(self, lanes: np.ndarray) -> dict[str, Any]:
-        ages = self._simulator.users[:, AGE].copy()
-        dropped = self._simulator.outcome[:, DROPPED].astype(np.int64)
+        info = self._lanes.infos()
         if not lanes.all():
-            ages[~lanes] = dropped[~lanes] = 0
-        return {"aocsi": ages, "_aocsi": lanes.copy(), "dropped": dropped, "_dropped": lanes.copy()}
-
-
-def reseed(
-    generators: dict[int, np.random.Generator],
-    simulator: Simulator,
-    seed: int | Sequence[int | None] | None,
-    lanes: list[int],
-    options: dict[str, Any] | None = None,
-) -> None:
-    """Reset `lanes` as single environments would be, keeping their generators in `generators`."""
-    n_lanes = len(simulator.users)
-    if seed is None or isinstance(seed, int | np.integer):
-        seeds = {lane: None if seed is None else int(seed) + lane for lane in lanes}
-    elif len(seed) == n_lanes:
-        seeds = {lane: None if (own := seed[lane]) is None else int(own) for lane in lanes}
-    else:
-        raise ValueError(f"got {len(seed)} seeds for {n_lanes} environments")
-    for lane, own in seeds.items():
-        if own is not None or lane not in generators:
-            generators[lane] = np_random(own)[0]
-    simulator.reset({lane: generators[lane] for lane in lanes}, seeds, options)
+            for values in info.values():
+                values[~lanes] = 0
+        return info | {f"_{key}": lanes.copy() for key in info}

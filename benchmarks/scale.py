@@ -6,8 +6,9 @@ import sys
 import time
 
 from aocsi_agents import make_agent
-from aocsi_bench.report.tables import aligned
-from aocsi_bench.runs import Protocol, run
+from aocsi_bench.analysis.text_table import aligned
+from aocsi_bench.play.protocol import Protocol
+from aocsi_bench.play.run import run
 from aocsi_gym import load_scenario
 
 # agent, scenario, training episodes, then (N, H) at 1× and at 10×

@@ -5,9 +5,9 @@ import argparse
 import numpy as np
 
 from aocsi_bench import load_results
-from aocsi_bench.records import RUN, value_of
-from aocsi_bench.report.tables import Table, markdown_rows, plus_minus
-from aocsi_bench.stats import interval
+from aocsi_bench.analysis.stats import interval
+from aocsi_bench.analysis.text_table import Table, markdown_rows, plus_minus
+from aocsi_bench.store.episode_table import RUN, value_of
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("folders", nargs="+")

@@ -14,12 +14,13 @@ import numpy as np
 
 from aocsi_agents import make_agent, whittle_index
 from aocsi_bench import upper_bound
-from aocsi_bench.bounds import bound_and_price
-from aocsi_bench.episodes import play
-from aocsi_bench.meter import new_meter
-from aocsi_bench.report.tables import aligned
-from aocsi_bench.runs import Protocol, run
-from aocsi_gym import AoCSISchedEnv, Scenario, load_scenario, scenario_names
+from aocsi_bench.analysis.text_table import aligned
+from aocsi_bench.ceilings.lagrangian import bound_and_price
+from aocsi_bench.play.ledger import Ledger
+from aocsi_bench.play.phase import episodes_of, play_episode
+from aocsi_bench.play.protocol import Protocol
+from aocsi_bench.play.run import run
+from aocsi_gym import Scenario, load_scenario, scenario_names
 
 Work = Callable[[], object]
 ID = "AoCSISched-v0"
@@ -67,9 +68,9 @@ def vector_steps(mode: str) -> Work:
 
 def compiled_episode(scenario: Scenario, name: str = "whittle") -> Work:
     """An episode as the harness plays it: reset, scheduling, channels and measurements."""
-    env, agent, meter = AoCSISchedEnv(scenario), make_agent(name, scenario), new_meter(scenario)
-    env.reset(seed=0)
-    return lambda: (env.reset(), play(agent, env, meter))
+    agent = make_agent(name, scenario)
+    env, referee = next(episodes_of(Ledger(scenario, 0, Protocol(1, 1), "train")))
+    return lambda: (env.reset(), play_episode(agent, env, referee))
 
 
 def numpy_episode(scenario: Scenario) -> Work:

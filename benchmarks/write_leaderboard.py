@@ -6,12 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from aocsi_bench import Results, evaluate, load_results
-from aocsi_bench.leaderboard import Leaderboard
+from aocsi_bench.analysis.leaderboard import Leaderboard
+from aocsi_bench.analysis.rankings import LEGEND
+from aocsi_bench.analysis.stats import interval
+from aocsi_bench.analysis.text_table import Table, as_markdown, plus_minus
 from aocsi_bench.report import figures
 from aocsi_bench.report.style import render, styled, styles_for
-from aocsi_bench.report.tables import LEGEND, Table, as_markdown, plus_minus
-from aocsi_bench.stats import interval
-from aocsi_bench.suites import load_suite
+from aocsi_bench.sweep.suites import load_suite
 
 HERE = Path(__file__).parent
 DEEP, DEEP_SEEDS = ["index-ppo", "ppo", "a2c", "dqn", "maskable-ppo"], 3

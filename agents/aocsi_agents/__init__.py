@@ -1,8 +1,8 @@
 """Schedulers for the aocsi-gym environments, behind one small interface."""
 
 from aocsi_agents.base import Agent, CannotRun, Problem
+from aocsi_agents.index.whittle import NotIndexable, whittle_index
 from aocsi_agents.registry import agent_names, load_agent, make_agent
-from aocsi_agents.whittle import NotIndexable, whittle_index
 
 __all__ = [
     "Agent",

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aocsi_gym import Channel, Scenario
-from aocsi_gym.checks import MAX_AGE, MAX_HORIZON, MAX_STATES, MAX_USERS, whole_number
+from aocsi_gym.model.checks import MAX_AGE, MAX_HORIZON, MAX_STATES, MAX_USERS, whole_number
 
 
 class CannotRun(ValueError):

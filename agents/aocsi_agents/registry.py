@@ -6,14 +6,14 @@ import os
 from typing import Any
 
 from aocsi_agents.base import Agent, Problem
-from aocsi_agents.baselines import MaxAgeFirst, Myopic, Random, Static
-from aocsi_agents.deep import A2C, DQN, PPO, IndexPPO, MaskablePPO
-from aocsi_agents.learner import Learner, read_learner
-from aocsi_agents.mgf import MGF
-from aocsi_agents.online import OnlineMGF, OnlineWhittle
-from aocsi_agents.pooled import PooledMGF
-from aocsi_agents.whittle import Whittle
-from aocsi_gym.checks import unknown
+from aocsi_agents.index.baselines import MaxAgeFirst, Myopic, Random, Static
+from aocsi_agents.index.mgf import MGF
+from aocsi_agents.index.whittle import Whittle
+from aocsi_agents.learners.learner import Learner, read_learner
+from aocsi_agents.learners.online import OnlineMGF, OnlineWhittle
+from aocsi_agents.learners.pooled import PooledMGF
+from aocsi_agents.sb3.learners import A2C, DQN, PPO, IndexPPO, MaskablePPO
+from aocsi_gym.model.checks import unknown
 from aocsi_gym.scenarios import ScenarioLike, load_scenario
 
 AGENTS: dict[str, type[Agent]] = {

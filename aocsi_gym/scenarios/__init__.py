@@ -5,12 +5,12 @@ import tomllib
 from functools import cache
 from pathlib import Path
 
-from aocsi_gym.checks import MAX_SCENARIO_BYTES, ScenarioError, unknown
-from aocsi_gym.files import write_atomically
-from aocsi_gym.scenario import Scenario
-from aocsi_gym.scenario_reader import build_scenario
-from aocsi_gym.scenario_writer import format_scenario
-from aocsi_gym.text import decode
+from aocsi_gym.io.files import write_atomically
+from aocsi_gym.io.text import decode
+from aocsi_gym.model.checks import MAX_SCENARIO_BYTES, ScenarioError, unknown
+from aocsi_gym.model.scenario import Scenario
+from aocsi_gym.scenarios.reader import build_scenario
+from aocsi_gym.scenarios.writer import format_scenario
 
 ScenarioLike = str | os.PathLike[str] | Scenario
 
@@ -70,7 +70,7 @@ def _built_in(name: str) -> Scenario:
 
 
 def _read(path: Path) -> Scenario:
-    from aocsi_gym.scenario_schema import check_schema  # slow to import; built-ins go without
+    from aocsi_gym.scenarios.schema import check_schema
 
     _check_size(path, path.stat().st_size)
     try:

@@ -4,15 +4,15 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from aocsi_bench.bounds import TooLarge, upper_bound
-    from aocsi_bench.combine import load_results
-    from aocsi_bench.folder import FolderError
-    from aocsi_bench.joint import optimum
+    from aocsi_bench.analysis.combine import load_results
+    from aocsi_bench.analysis.results import Results
+    from aocsi_bench.ceilings.lagrangian import TooLarge, upper_bound
+    from aocsi_bench.ceilings.optimum import optimum
     from aocsi_bench.logs.fitting import fit
     from aocsi_bench.logs.table import LogError
     from aocsi_bench.report.page import write_report
-    from aocsi_bench.results import Results
-    from aocsi_bench.sweep import AgentError, evaluate
+    from aocsi_bench.store.folder import FolderError
+    from aocsi_bench.sweep.evaluate import AgentError, evaluate
 
 __all__ = [
     "AgentError",
@@ -30,16 +30,16 @@ __all__ = [
 
 # Names load on first use, so that `aocsi --help` does not wait for numba and pandas.
 _HOMES = {
-    "AgentError": "sweep",
-    "FolderError": "folder",
+    "AgentError": "sweep.evaluate",
+    "FolderError": "store.folder",
     "LogError": "logs.table",
-    "Results": "results",
-    "TooLarge": "bounds",
-    "evaluate": "sweep",
+    "Results": "analysis.results",
+    "TooLarge": "ceilings.lagrangian",
+    "evaluate": "sweep.evaluate",
     "fit": "logs.fitting",
-    "load_results": "combine",
-    "optimum": "joint",
-    "upper_bound": "bounds",
+    "load_results": "analysis.combine",
+    "optimum": "ceilings.optimum",
+    "upper_bound": "ceilings.lagrangian",
     "write_report": "report.page",
 }
 

@@ -1,10 +1,20 @@
-"""The parts that need Stable-Baselines3: a native `VecEnv` and the index policy."""
+"""All that needs Stable-Baselines3. torch is imported only when one of these names is used."""
 
-from aocsi_agents.deep import require_sb3
+import importlib
+from typing import TYPE_CHECKING, Any
 
-require_sb3()
+from aocsi_agents.sb3.extra import require_sb3
 
-from aocsi_agents.sb3.index_policy import IndexPolicy  # noqa: E402
-from aocsi_agents.sb3.vec_env import AoCSIVecEnv  # noqa: E402
+if TYPE_CHECKING:
+    from aocsi_agents.sb3.index_policy import IndexPolicy
+    from aocsi_agents.sb3.vec_env import AoCSIVecEnv
 
 __all__ = ["AoCSIVecEnv", "IndexPolicy"]
+_HOMES = {"AoCSIVecEnv": "vec_env", "IndexPolicy": "index_policy"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    require_sb3()
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

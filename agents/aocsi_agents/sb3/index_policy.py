@@ -9,8 +9,8 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 
-from aocsi_gym.observations import user_features
 from aocsi_gym.spaces import ScoreBox
+from aocsi_gym.wrappers.observations import user_features
 
 
 def plackett_luce_log_prob(logits: Tensor, picks: Tensor) -> Tensor:

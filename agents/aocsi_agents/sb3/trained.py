@@ -10,10 +10,11 @@ from gymnasium import spaces
 from stable_baselines3.common.save_util import load_from_zip_file
 
 from aocsi_agents.base import CannotRun, Problem
-from aocsi_agents.deep import ModelAgent
-from aocsi_agents.sb3.vec_env import AoCSIVecEnv
+from aocsi_agents.policy import stand_in
+from aocsi_agents.sb3.model_agent import ModelAgent
 from aocsi_gym import ScenarioError
-from aocsi_gym.forms import FORMS
+from aocsi_gym.wrappers.forms import FORMS
+from aocsi_gym.wrappers.lanes import Lanes
 
 _DICT_KEYS = ("csi", "aocsi", "picked")
 
@@ -52,10 +53,10 @@ class TrainedModel(ModelAgent):
         for form in FORMS:
             for features in (False, True):
                 try:
-                    env = self._spaces_of(form, features)
+                    env = stand_in(problem, form, features)
                 except ScenarioError:  # too many subsets
                     continue
-                if env.action_space == self.model.action_space and env.observation_space == space:
+                if env.form.space == self.model.action_space and env.observation_space == space:
                     self.form, self.features = form, features
                     return
         raise CannotRun(
@@ -64,8 +65,8 @@ class TrainedModel(ModelAgent):
             "with raw, Dict or feature observations"
         )
 
-    def predict(self, observations: Any, env: AoCSIVecEnv) -> np.ndarray:
+    def predict(self, observations: Any, lanes: Lanes) -> np.ndarray:
         if isinstance(self.model.observation_space, spaces.Dict):
             blocks = observations.reshape(len(observations), -1, self.problem.n_users)
             observations = dict(zip(_DICT_KEYS, blocks.swapaxes(0, 1), strict=False))
-        return super().predict(observations, env)
+        return super().predict(observations, lanes)

@@ -1,10 +1,6 @@
 """Helpers around SB3's training loop."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 import numpy as np
-import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.running_mean_std import RunningMeanStd
@@ -44,14 +40,3 @@ def learn_exactly(model: BaseAlgorithm, steps: int) -> None:
     if not model.verbose and model.tensorboard_log is None:
         model.set_logger(Logger(None, []))  # the default leaves a temporary folder behind
     model.learn(steps, callback=lambda *_: ends_on_a_rollout or model.num_timesteps < steps)
-
-
-@contextmanager
-def reproducible_torch() -> Iterator[None]:
-    """One thread, so that results do not depend on how many jobs share the machine."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)

@@ -6,14 +6,8 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
-from aocsi_gym.checks import unknown
-from aocsi_gym.dynamics import AGE, DROPPED, REWARD, TRUNCATED
-from aocsi_gym.forms import FORMS, SequentialForm
-from aocsi_gym.observations import feature_space, user_features
 from aocsi_gym.scenarios import ScenarioLike, load_scenario
-from aocsi_gym.simulator import Simulator
-from aocsi_gym.spaces import observation_space, with_picks
-from aocsi_gym.vector import reseed
+from aocsi_gym.wrappers.lanes import Lanes
 
 
 class AoCSIVecEnv(VecEnv):
@@ -38,82 +32,51 @@ class AoCSIVecEnv(VecEnv):
         strict: bool = False,
         **sizes: int,
     ) -> None:
-        if form not in FORMS:
-            raise ValueError(unknown("form", form, FORMS))
-        self.scenario = scenario = load_scenario(scenario, **sizes)
-        self.simulator = Simulator(scenario, num_envs, strict)
-        self.form = FORMS[form](self.simulator)
-        self._picks = self.form if isinstance(self.form, SequentialForm) else None
-        self._features = features
-        self._generators: dict[int, np.random.Generator] = {}
-        space = observation_space(scenario)
-        if features:
-            space = feature_space(scenario, self._picks is not None)
-        elif self._picks:
-            space = with_picks(space, scenario.n_users)
+        self.scenario = load_scenario(scenario, **sizes)
+        self.lanes = Lanes(self.scenario, num_envs, form, features, strict)
+        self.simulator, self.form = self.lanes.simulator, self.lanes.form
         self.num_envs = int(num_envs)
-        super().__init__(self.num_envs, space, self.form.space)
+        super().__init__(self.num_envs, self.lanes.observation_space, self.form.space)
 
     def reset(self) -> np.ndarray:
-        self._start_episodes()
+        if any(self._options):
+            for lane, options in enumerate(self._options):
+                self.lanes.reset(self._seeds, [lane], options)
+        else:
+            self.lanes.reset(self._seeds)
         self._reset_seeds()
         self._reset_options()
-        return self._first_observations()
+        self.reset_infos = self._infos()
+        return self.observations()
 
     def step_async(self, actions: np.ndarray) -> None:
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
-        simulator = self.simulator
-        masks = self.form.masks(self._actions)
-        if masks is None:
-            simulator.outcome[:] = 0
-        ended = masks is not None and self._play_slot(masks)
+        lanes = self.lanes
+        lanes.step(self._actions)
         observations, infos = self.observations(), self._infos()
-        rewards = simulator.outcome[:, REWARD].astype(np.float32)
+        rewards, ended = lanes.rewards().astype(np.float32), bool(lanes.truncated().any())
         for lane, info in enumerate(infos):
             info["TimeLimit.truncated"] = ended
             if ended:
                 info["terminal_observation"] = observations[lane]
-        if ended:  # the copies share a horizon, so they end together
-            self._start_episodes(first=False)
-            observations = self._first_observations()
+        if ended:  # the copies start together, so they end together
+            lanes.reset()
+            observations, self.reset_infos = self.observations(), self._infos()
         return observations, rewards, np.full(self.num_envs, ended), infos
 
     def observations(self) -> np.ndarray:
         """What each copy shows now."""
-        blocks = [self.simulator.observations, *([self._picks.picked] if self._picks else [])]
-        raw, scenario = np.concatenate(blocks, axis=1, dtype=np.float32), self.scenario
-        if self._features:
-            return user_features(raw, scenario.n_users, scenario.n_states, scenario.max_age)
-        return raw
-
-    def _play_slot(self, masks: np.ndarray) -> bool:
-        """Play one slot, and say whether the episodes are over."""
-        self.simulator.step(masks, self.simulator.requests.shape)
-        return bool(self.simulator.outcome[0, TRUNCATED])
-
-    def _start_episodes(self, first: bool = True) -> None:
-        seeds, lanes = self._seeds if first else None, list(range(self.num_envs))
-        if first and any(self._options):
-            for lane in lanes:
-                reseed(self._generators, self.simulator, seeds, [lane], self._options[lane])
-        else:
-            reseed(self._generators, self.simulator, seeds, lanes)
-
-    def _first_observations(self) -> np.ndarray:
-        self.form.reset()
-        self.simulator.outcome[:] = 0
-        self.reset_infos = self._infos()
-        return self.observations()
+        return self.lanes.observations()
 
     def _infos(self) -> list[dict[str, Any]]:
-        ages = self.simulator.users[:, AGE].copy()
-        dropped = self.simulator.outcome[:, DROPPED].astype(int).tolist()
-        infos = [{"aocsi": own, "dropped": lost} for own, lost in zip(ages, dropped, strict=True)]
-        if self._picks:
-            for info, repaired in zip(infos, self._picks.repaired.tolist(), strict=True):
-                info["repaired"] = int(repaired)
+        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        for key, values in self.lanes.infos().items():
+            for info, own in zip(
+                infos, values if values.ndim > 1 else values.tolist(), strict=True
+            ):
+                info[key] = own
         return infos
 
     def action_masks(self) -> np.ndarray:

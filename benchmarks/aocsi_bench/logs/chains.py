@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aocsi_gym.channel import reached_from_everywhere
+from aocsi_gym.model.channel import reached_from_everywhere
 
 
 def count_pairs(states: np.ndarray, n_states: int, age: int = 1) -> np.ndarray:

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from aocsi_bench.report.tables import Table, as_text, plus_minus
+from aocsi_bench.analysis.text_table import Table, as_text, plus_minus
 from aocsi_gym import Channel, Scenario
-from aocsi_gym.files import write_atomically
-from aocsi_gym.scenario_writer import format_scenario
+from aocsi_gym.io.files import write_atomically
 from aocsi_gym.scenarios import write_scenario_text
+from aocsi_gym.scenarios.writer import format_scenario
 
 SKILL_AGES = (1, 2, 4, 8, 16, 32)
 _PRINTED_AGES = (1, 4, 16)

@@ -10,7 +10,7 @@ from aocsi_bench.logs.fitted import SKILL_AGES, Fit, FittedUser
 from aocsi_bench.logs.series import Reading, read_series
 from aocsi_bench.logs.table import LogError
 from aocsi_gym import Channel, Scenario
-from aocsi_gym.checks import MAX_STATES, MAX_USERS, whole_number
+from aocsi_gym.model.checks import MAX_STATES, MAX_USERS, whole_number
 
 _LIKE_POWER_DB = -40
 _Path = str | os.PathLike[str]

@@ -11,7 +11,7 @@ import pandas as pd
 
 from aocsi_bench.logs.numbers import parse_numbers
 from aocsi_bench.logs.table import Columns, LogError, read_columns
-from aocsi_gym.checks import unknown
+from aocsi_gym.model.checks import unknown
 
 UNITS = ("db", "linear", "state")
 _LOUDEST_DB = 250

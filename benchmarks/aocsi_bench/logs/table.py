@@ -13,8 +13,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from aocsi_gym.checks import unknown
-from aocsi_gym.text import decode, detect_encoding
+from aocsi_gym.io.text import decode, detect_encoding
+from aocsi_gym.model.checks import unknown
 
 MAX_LOG_BYTES = 512 * 2**20
 _HEADER_WITHIN = 200  # rows

@@ -7,17 +7,17 @@ import numpy as np
 from scipy.stats import binomtest
 
 from aocsi_agents import Problem
-from aocsi_agents.online import OnlineMGF
-from aocsi_bench.bounds import upper_bound
-from aocsi_bench.episodes import play
-from aocsi_bench.meter import new_meter
+from aocsi_agents.learners.online import OnlineMGF
+from aocsi_bench.analysis.stats import interval
+from aocsi_bench.analysis.text_table import Table, plus_minus
+from aocsi_bench.ceilings.lagrangian import upper_bound
 from aocsi_bench.paper.data import Curves, last_tenth
 from aocsi_bench.paper.settings import BUDGETS, PRINTED_WHITTLE, Scale
-from aocsi_bench.report.tables import Table, plus_minus
-from aocsi_bench.runs import Protocol, episodes_of
-from aocsi_bench.stats import interval
+from aocsi_bench.play.ledger import Ledger
+from aocsi_bench.play.phase import episodes_of, play_episode
+from aocsi_bench.play.protocol import Protocol
 from aocsi_gym import Scenario, load_scenario
-from aocsi_gym.tables import kinds_of, matrix_powers
+from aocsi_gym.engine.kinds import kinds_of, matrix_powers
 
 ALIKE, CONVERGED, NEAR_HALF = 0.01, 0.98, (40, 60)
 HOLDS, NOISE, FAILS = VERDICTS = ("holds", "within noise", "fails")
@@ -135,13 +135,13 @@ def _coverage(scale: Scale) -> Claim:
     protocol, missed, tightest = Protocol(min(scale.episodes, 20), 1), [], 0.0
     for name in ("onoff-small", "three-state"):
         scenario = load_scenario(name, horizon=scale.horizons[1])
-        kinds, meter = kinds_of(scenario.users), new_meter(scenario)
+        kinds = kinds_of(scenario.users)
         truth = matrix_powers(kinds.transition, scenario.max_age)[kinds.of_user]
         for seed in range(scale.coverage_seeds):
             agent, worst = OnlineMGF(), 0.0
             agent.start(Problem.of(scenario), seed)
-            for env, _ in episodes_of(scenario, seed, protocol, "train"):
-                play(agent, env, meter)
+            for env, referee in episodes_of(Ledger(scenario, seed, protocol, "train")):
+                play_episode(agent, env, referee)
                 centres, radius = agent.confidence_sets()
                 ratios = np.abs(centres - truth).sum(axis=-1) / radius
                 worst = max(worst, ratios[agent.counts.any(axis=-1)].max())

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aocsi_bench.results import Results
+from aocsi_bench.analysis.results import Results
 from aocsi_gym import Scenario
 
 

@@ -4,18 +4,18 @@ from pathlib import Path
 
 import numpy as np
 
-from aocsi_agents.induction import make_arms
-from aocsi_agents.online import OnlineMGF
-from aocsi_agents.planning import minimise_dual, start_value
-from aocsi_agents.tables import WANTED
-from aocsi_bench.bounds import upper_bound
+from aocsi_agents.index.evidence import WANTED
+from aocsi_agents.learners.online import OnlineMGF
+from aocsi_agents.planning.induction import make_arms
+from aocsi_agents.planning.prices import minimise_dual, start_value
+from aocsi_bench.analysis.stats import interval
+from aocsi_bench.analysis.text_table import Table, plus_minus
+from aocsi_bench.ceilings.lagrangian import upper_bound
 from aocsi_bench.paper.data import Curves, last_tenth
 from aocsi_bench.paper.settings import PRINTED_WHITTLE, Scale
-from aocsi_bench.report.tables import Table, plus_minus
-from aocsi_bench.stats import interval
-from aocsi_bench.sweep import evaluate
+from aocsi_bench.sweep.evaluate import evaluate
 from aocsi_gym import Scenario, load_scenario
-from aocsi_gym.tables import kinds_of, matrix_powers
+from aocsi_gym.engine.kinds import kinds_of, matrix_powers
 
 
 class _PrintedPriceUpdate(OnlineMGF):

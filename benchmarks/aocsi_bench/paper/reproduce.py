@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from aocsi_bench.combine import load_results
+from aocsi_bench.analysis.combine import load_results
+from aocsi_bench.analysis.text_table import as_markdown, as_text
 from aocsi_bench.paper.claims import claims_table
 from aocsi_bench.paper.data import Curves
 from aocsi_bench.paper.departures import departures_table
@@ -19,10 +20,9 @@ from aocsi_bench.report.style import (
     styled,
     styles_for,
 )
-from aocsi_bench.report.tables import as_markdown, as_text
-from aocsi_bench.sweep import evaluate
+from aocsi_bench.sweep.evaluate import evaluate
 from aocsi_gym import Scenario
-from aocsi_gym.files import write_atomically
+from aocsi_gym.io.files import write_atomically
 
 
 def reproduce(out: Path, quick: bool, jobs: int) -> str:
@@ -56,8 +56,8 @@ def reproduce(out: Path, quick: bool, jobs: int) -> str:
     sizes = ", ".join(map(str, SIZES))
     notes = [f"The paper does not give N and M for its figures over N; these use {sizes}."]
     notes += ["These are --quick sizes: the verdicts say little about the paper."] * quick
-    write_atomically(out / "claims.md", as_markdown(tables, notes, legend=""))
-    return "\n".join([f"\nFigures: {out / 'figures'}", *notes, "", as_text(tables, legend="")])
+    write_atomically(out / "claims.md", as_markdown(tables, notes))
+    return "\n".join([f"\nFigures: {out / 'figures'}", *notes, "", as_text(tables)])
 
 
 def _over_episodes(curves: Curves, scenarios: list[Scenario], styles: Styles) -> Figure:

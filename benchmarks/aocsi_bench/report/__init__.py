@@ -1,1 +1,1 @@
-"""Tables, figures and the HTML page, made from results alone."""
+"""Figures and the HTML page, made from results alone."""

@@ -6,9 +6,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from aocsi_bench.records import value_of
+from aocsi_bench.analysis.summaries import across_scenarios
 from aocsi_bench.report.style import Styles, add_legend, band, label_of, new_figure
-from aocsi_bench.results import across_scenarios
+from aocsi_bench.store.episode_table import value_of
 
 _MOST_POINTS = 100
 

@@ -8,21 +8,13 @@ from pathlib import Path
 import jinja2
 import pandas as pd
 
-from aocsi_bench.folder import FolderError, slug
+from aocsi_bench.analysis.rankings import LEGEND, across_table, ranking_tables
+from aocsi_bench.analysis.results import Results
+from aocsi_bench.analysis.text_table import Table, as_latex, as_markdown, digits_for, plus_minus
 from aocsi_bench.report import figures
 from aocsi_bench.report.style import save_figure, styled, styles_for
-from aocsi_bench.report.tables import (
-    LEGEND,
-    Table,
-    across_table,
-    as_latex,
-    as_markdown,
-    digits_for,
-    plus_minus,
-    ranking_tables,
-)
-from aocsi_bench.results import Results
-from aocsi_gym.files import write_atomically
+from aocsi_bench.store.folder import FolderError, slug
+from aocsi_gym.io.files import write_atomically
 
 
 def write_report(results: Results, folder: str | os.PathLike[str]) -> Path:
@@ -56,7 +48,7 @@ def write_report(results: Results, folder: str | os.PathLike[str]) -> Path:
         styles=styles,
     )
     tables += [across] if across else []
-    write_atomically(folder / "table.md", as_markdown(tables, results.notices))
+    write_atomically(folder / "table.md", as_markdown(tables, results.notices, LEGEND))
     write_atomically(folder / "table.tex", as_latex(tables, results.notices))
     write_atomically(folder / "report.html", page)
     return folder / "report.html"

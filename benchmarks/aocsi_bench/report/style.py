@@ -14,8 +14,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from aocsi_bench.stats import interval
-from aocsi_gym.files import write_atomically
+from aocsi_bench.analysis.stats import interval
+from aocsi_gym.io.files import write_atomically
 
 # From the colour-blind-safe palettes of Okabe and Ito and of Paul Tol. No palette keeps this many
 # apart by colour alone, so each family of agents also has its own dashes.

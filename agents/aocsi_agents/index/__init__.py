@@ -1,0 +1,1 @@
+"""Schedulers that rank users by a table of indices."""

@@ -1,0 +1,56 @@
+"""Where the compiled path puts what a learner has seen."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.extending import register_jitable
+from numpy import uint32
+
+from aocsi_gym.primitives.jit import inlined_kernel, lean_kernel
+
+
+class Evidence(NamedTuple):
+    """Where a learner's observations go. An empty array collects nothing."""
+
+    counts: np.ndarray  # [user, capped age - 1, last state, state]
+    log: np.ndarray  # `pack`ed observations at their true ages
+    totals: np.ndarray  # LOGGED entries, and WANTED: user-slots with a positive gain
+
+
+LOGGED, WANTED = range(2)
+
+
+def new_evidence(counts_shape: tuple[int, ...] = (0, 0, 0, 0), log_size: int = 0) -> Evidence:
+    """Empty evidence."""
+    shapes = (counts_shape, (log_size,), (2,))
+    return Evidence(*(np.zeros(shape, np.int64) for shape in shapes))
+
+
+@lean_kernel
+def pack(user: int, age: int, last: int, state: int) -> int:
+    """An observation as one integer; sorting orders them by user, then age."""
+    return int((np.int64(user) << 44) | (np.int64(age) << 12) | (last << 6) | state)
+
+
+@register_jitable
+def unpack(packed: Any) -> tuple[Any, Any, Any, Any]:
+    """The user, age, last state and state of packed observations, in a kernel or outside."""
+    return packed >> 44, (packed >> 12) & 0xFFFFFFFF, (packed >> 6) & 63, packed & 63
+
+
+@inlined_kernel
+def note(
+    evidence: Evidence, served: np.ndarray, last: np.ndarray, age: np.ndarray, found: np.ndarray
+) -> None:
+    """Add what serving `found[user]`. The `last` states and ages go by place among the `served`."""
+    counts, log, totals = evidence
+    if counts.size:
+        max_age = counts.shape[1]
+        for place in range(len(served)):
+            at, row = uint32(served[place]), uint32(min(age[place], max_age) - 1)
+            counts[at, row, uint32(last[place]), uint32(found[at])] += 1
+    if log.size:
+        for place in range(len(served)):
+            user = served[place]
+            log[totals[LOGGED] + place] = pack(user, age[place], last[place], found[user])
+        totals[LOGGED] += len(served)

@@ -1,0 +1,68 @@
+"""From a price to per-slot gain tables."""
+
+import numpy as np
+
+from aocsi_agents.index.table import IndexTable, break_even_key
+from aocsi_agents.planning.induction import Arms, sweep
+from aocsi_agents.planning.prices import values_after
+
+# Room for index rows: this many entries, or this many slots for every kind, whichever is more.
+TABLE_ENTRIES, TABLE_SLOTS = 2**25, 128
+
+
+class GainPlanner:
+    """Per-slot gain tables in bounded memory.
+
+    Gains usually settle or start to repeat, and one short table covers the episode. When they do
+    not, the episode is halved until a part fits, keeping only the values where parts meet.
+    """
+
+    def __init__(self, of_user: np.ndarray, horizon: int, positive_only: bool = False) -> None:
+        self._of_user, self._horizon, self._positive_only = of_user, horizon, positive_only
+        self._buffer = np.zeros(0, np.float32)
+
+    def use(self, arms: Arms, price: float) -> None:
+        """Plan with these beliefs and this price from now on."""
+        n_kinds, _, cells = arms.rows.shape
+        row = n_kinds * cells
+        size = min(row * self._horizon, max(TABLE_ENTRIES, row * TABLE_SLOTS), 2**30)
+        if len(self._buffer) != size:
+            self._buffer = np.empty(size, np.float32)
+        self._arms, self._price = arms, float(price)
+        self._ends = [(self._horizon, np.zeros((n_kinds, cells)))]
+        self._longest, self._sure_to_fit = self._horizon, size // row
+        self._table: IndexTable | None = None
+        self._first_slot = 0
+
+    def table(self, slot: int) -> IndexTable:
+        """A table that covers `slot`. It is valid until the next call."""
+        if self._table is not None and self._first_slot <= slot < self._table.end:
+            return self._table
+        arms = self._arms
+        n_kinds, width, cells = arms.rows.shape
+        spans = np.empty((3, n_kinds), np.int32)
+        while self._ends[-1][0] <= slot:
+            self._ends.pop()
+        while True:
+            end, values = self._ends[-1]
+            if end - slot > self._longest:
+                middle = (slot + end + 1) // 2
+                self._ends.append((middle, values_after(arms, self._price, end - middle, values)))
+            elif sweep(arms, self._price, values.copy(), end - slot, self._buffer, spans):
+                break
+            else:
+                self._longest = self._sure_to_fit
+        first, depth, period = np.ascontiguousarray(spans[:, self._of_user])
+        self._first_slot = slot
+        self._table = IndexTable(
+            self._buffer.view(np.int32),
+            first,
+            depth,
+            period,
+            width,
+            cells // width,
+            end,
+            break_even_key(self._price),
+            self._positive_only,
+        )
+        return self._table

@@ -1,0 +1,118 @@
+"""Index tables, and the kernels that schedule by them.
+
+A *cell* is what is known of one user: `(age - 1) × width + last state`, with the age capped at
+max_age and `width` the largest number of states.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import int32, uint32
+
+from aocsi_agents.index.evidence import WANTED
+from aocsi_gym.primitives.draws import draw, draw_bits
+from aocsi_gym.primitives.jit import inlined_kernel, lean_kernel
+from aocsi_gym.primitives.selection import TIE_BITS, make_key, top_m
+
+SERVE_ALL = -(2**62)  # a cutoff below every key
+_OLDEST = 2**TIE_BITS - 1
+
+
+class IndexTable(NamedTuple):
+    """Each user's index in each cell, for the slots before `end`.
+
+    A user's rows of cells start at `first` and run backwards in time from slot `end - 1`. After
+    `depth` rows the last `period` of them repeat, so a constant index is a single row.
+    """
+
+    bits: np.ndarray  # float32 indices, viewed as int32
+    first: np.ndarray  # [user]
+    depth: np.ndarray  # [user]
+    period: np.ndarray  # [user]
+    width: int
+    max_age: int
+    end: int
+    break_even: int = SERVE_ALL  # keys above it have a positive gain
+    positive_only: bool = False
+    noise: int = 0  # if not 0, the key of random indices that replace the table's
+    round_robin: bool = False  # go by age alone, and take equal ages in turn
+
+
+def constant_table(indices: np.ndarray, of_user: np.ndarray, end: int) -> IndexTable:
+    """The table of `indices[kind, age - 1, state]`, which do not change with the slot."""
+    _, max_age, width = indices.shape
+    bits = (indices.astype(np.float32, order="C") + np.float32(0)).view(np.int32).ravel()
+    ones = np.ones(len(of_user), np.int32)
+    first = (of_user * max_age * width).astype(np.int32)
+    return IndexTable(bits, first, ones, ones, width, max_age, end)
+
+
+def break_even_key(price: float) -> int:
+    """The greatest key of an index that equals `price`."""
+    return int(make_key(int(np.float32(price).view(np.int32)), _OLDEST))
+
+
+@lean_kernel
+def seek(table: IndexTable, slot: int, cursor: np.ndarray) -> None:
+    """Point `cursor[user]` at each user's row for `slot`."""
+    cells, to_go = table.width * table.max_age, table.end - 1 - slot
+    for user in range(len(cursor)):
+        row, depth, period = to_go, table.depth[user], table.period[user]
+        if row >= depth:
+            row = depth - period + (row - depth) % period
+        cursor[user] = table.first[user] + row * cells
+
+
+@inlined_kernel
+def advance(table: IndexTable, slot: int, cursor: np.ndarray) -> None:
+    """Move `cursor` from the slot before to `slot`: `seek` without its divisions."""
+    cells, to_go = int32(table.width * table.max_age), int32(table.end - 1 - slot)
+    first, depth, period = table.first, table.depth, table.period
+    for user in range(len(cursor)):
+        loop, moved = int32(depth[user] - period[user]), int32(cursor[user] - cells)
+        wraps = (to_go >= loop) & (moved < int32(first[user] + int32(loop * cells)))
+        cursor[user] = int32(moved + (int32(period[user] * cells) if wraps else int32(0)))
+
+
+@inlined_kernel
+def choose(
+    table: IndexTable,
+    slot: int,
+    cursor: np.ndarray,
+    csi: np.ndarray,
+    age: np.ndarray,
+    budget: int,
+    chosen: np.ndarray,
+    work: np.ndarray,
+    guess: int,
+    totals: np.ndarray,
+) -> tuple[int, int]:
+    """Put the users to serve first in `chosen`. Returns their number and `top_m`'s guess."""
+    keys, bits = work[0], table.bits
+    width, max_age = int32(table.width), int32(table.max_age)
+    if table.noise:
+        noise = draw(table.noise, slot)
+        for user in range(len(keys)):
+            keys[user] = draw_bits(noise, user, 56)
+    elif table.round_robin:
+        first = slot * budget % len(keys)
+        for user in range(len(keys)):
+            keys[user] = 2 * age[user] + (user >= first)
+    else:
+        for user in range(len(keys)):  # three loops, since a look-up stops one from vectorising
+            cell = int32(int32(min(age[user], max_age) - int32(1)) * width) + csi[user]
+            chosen[user] = cursor[user] + cell
+        for user in range(len(keys)):
+            chosen[user] = bits[uint32(chosen[user])]
+        for user in range(len(keys)):
+            keys[user] = make_key(chosen[user], min(age[user], _OLDEST))
+    if table.break_even != SERVE_ALL:
+        wanted = 0
+        for user in range(len(keys)):
+            wanted += keys[user] > table.break_even
+        totals[WANTED] += wanted
+        if table.positive_only:
+            budget = min(budget, wanted)
+    if budget:
+        guess = top_m(keys, budget, chosen, work[1], guess)
+    return budget, guess

@@ -1,0 +1,1 @@
+"""Index schedulers that learn the statistics."""

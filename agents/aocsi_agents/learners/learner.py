@@ -1,0 +1,129 @@
+"""The base of index agents that learn, and their saved form."""
+
+import inspect
+import io
+import json
+import os
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+from aocsi_agents.base import Problem
+from aocsi_agents.index.agent import IndexAgent, check_table_size
+from aocsi_agents.index.evidence import note
+from aocsi_gym.io.files import write_atomically
+
+FORMAT_VERSION = 1
+
+
+class Learner(IndexAgent):
+    """An index agent that learns from observations alone.
+
+    A subclass keeps its options in attributes named as its arguments are. `SAVED` names the
+    numbers and arrays from which it can plan again.
+    """
+
+    NAME: ClassVar[str]
+    SAVED: ClassVar[tuple[str, ...]]
+
+    def start(self, problem: Problem, seed: int = 0) -> None:
+        check_table_size(problem.n_users, problem)
+        super().start(problem, seed)
+
+    def observe(
+        self, obs: np.ndarray, info: dict[str, Any], reward: float, next_obs: np.ndarray
+    ) -> None:
+        self._learn_from(*self._checked(*np.reshape(next_obs, (2, -1))))
+
+    def has_evidence(self) -> bool:
+        """Whether it has observed anything since it was started."""
+        raise NotImplementedError
+
+    def freeze(self) -> None:
+        self.end_episode()
+        super().freeze()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a file from which `load_agent` continues exactly, even in mid-episode."""
+        write_atomically(Path(path), self.to_bytes())
+
+    def to_bytes(self) -> bytes:
+        """The saved form: an `.npz` archive of plain arrays, with a JSON header."""
+        problem = self.problem
+        header = {
+            "format_version": FORMAT_VERSION,
+            "agent": self.NAME,
+            "options": {
+                key: getattr(self, key) for key in inspect.signature(type(self)).parameters
+            },
+            "problem": {
+                "rates": [own.tolist() for own in problem.rates],
+                "budget": problem.budget,
+                "horizon": problem.horizon,
+                "max_age": problem.max_age,
+            },
+            "rng": self.rng.bit_generator.state,
+        }
+        arrays = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
+        arrays |= {key: getattr(self, key) for key in ("slot", "training", *self.SAVED)}
+        arrays |= {"counts_in_episode": self.evidence.counts, "totals": self.evidence.totals}
+        if self._served is not None:
+            arrays |= {"served": self._served, "states": self._states, "ages": self._ages}
+        file = io.BytesIO()
+        np.savez_compressed(file, **arrays)  # type: ignore[arg-type]
+        return file.getvalue()
+
+    def _learn_from(self, states: np.ndarray, ages: np.ndarray) -> None:
+        if self.training and self._served is not None:
+            served = self._served[ages[self._served] == 1]
+            note(self.evidence, served, self._states[served], self._ages[served], states)
+        self._served = None
+
+    def _restore(self, arrays: dict[str, np.ndarray]) -> None:
+        for key in ("slot", "training", *self.SAVED):
+            fresh, saved = np.asarray(getattr(self, key)), arrays[key]
+            # Tables have the problem's shape; only the first axis of a list may differ.
+            alike = saved.shape == fresh.shape or (not fresh.size and saved.ndim == fresh.ndim)
+            if not alike or saved.dtype.kind != fresh.dtype.kind:
+                raise ValueError(f"{key} does not fit the problem")
+            setattr(self, key, saved if saved.ndim else saved.item())
+        if not 0 <= self.slot <= self.problem.horizon:
+            raise ValueError("slot is outside the episode")
+        self.evidence.counts[...] = arrays["counts_in_episode"]
+        self.evidence.totals[...] = arrays["totals"]
+        if "served" in arrays:
+            self._states, self._ages = self._checked(arrays["states"], arrays["ages"])
+            self._served = np.arange(self.problem.n_users, dtype=np.int32)[arrays["served"]]
+
+
+def read_learner(path: str | os.PathLike[str], build: Callable[..., Any]) -> Learner:
+    """Read a saved learner; `build(name, **options)` makes a new one."""
+    try:
+        with open(path, "rb") as file:
+            if not zipfile.is_zipfile(file):
+                raise ValueError("it is not an .npz archive")
+            file.seek(0)
+            arrays = dict(np.load(file, allow_pickle=False))
+        header = json.loads(arrays["header"].tobytes())
+        if header["format_version"] != FORMAT_VERSION:
+            raise ValueError(
+                f"its format version is {header['format_version']} and this release reads "
+                f"{FORMAT_VERSION}; upgrade aocsi-gym"
+            )
+        learner = build(header["agent"], **header["options"])
+        learner.start(Problem(**header["problem"]))
+        learner.rng.bit_generator.state = header["rng"]
+        learner._restore(arrays)
+    except (
+        ValueError,
+        KeyError,
+        TypeError,
+        IndexError,
+        AttributeError,
+        zipfile.BadZipFile,
+    ) as error:
+        raise ValueError(f"cannot read {path} as a saved learner: {error}") from None
+    return learner

@@ -1,0 +1,154 @@
+"""The optimistic learners of Ornee, Kam and Shroff. Both plan once an episode."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from aocsi_agents.base import Problem, checked_flag, checked_number
+from aocsi_agents.index.evidence import WANTED, new_evidence
+from aocsi_agents.index.gains import GainPlanner
+from aocsi_agents.index.table import IndexTable, constant_table
+from aocsi_agents.index.whittle import checked_formula, paper_index
+from aocsi_agents.learners.learner import Learner
+from aocsi_agents.planning.induction import make_arms, optimistic_rows
+from aocsi_agents.planning.price_sweep import sweep_price
+
+
+class OptimisticLearner(Learner):
+    """Counts what follows each (state, age), and keeps a confidence ball around each row.
+
+    Args:
+        radius_scale: Multiplies the confidence radius (ρ).
+        confidence: The probability that the balls may miss (μ).
+    """
+
+    SAVED: ClassVar[tuple[str, ...]] = ("counts", "episode")
+
+    def __init__(self, radius_scale: float = 1.0, confidence: float = 0.05) -> None:
+        self.radius_scale = checked_number("radius_scale", radius_scale, 0)
+        self.confidence = checked_number("confidence", confidence, 1e-300, 1)
+
+    def start(self, problem: Problem, seed: int = 0) -> None:
+        super().start(problem, seed)
+        width = problem.rate_table.shape[1]
+        self.counts = np.zeros((problem.n_users, problem.max_age, width, width), np.int64)
+        self.evidence = new_evidence(self.counts.shape)
+        self.episode = 1
+        self._planned = False
+
+    def end_episode(self) -> None:
+        if self.training and self.slot:
+            self.counts += self.evidence.counts
+            self.evidence.counts[...] = 0
+            self.episode += 1
+            self._planned = False
+        self.evidence.totals[WANTED] = 0
+        super().end_episode()
+
+    def has_evidence(self) -> bool:
+        return bool(self.counts.any() or self.evidence.counts.any())
+
+    def confidence_sets(self) -> tuple[np.ndarray, np.ndarray]:
+        """Centres `[user, age - 1, last state, state]` and L1 radii `[user, age - 1, last]`."""
+        problem = self.problem
+        size = problem.n_states[:, None, None]
+        centres, visits = self._estimate(self.counts)
+        events = 2 * problem.max_age * size * problem.n_users * self.episode**2
+        radius = np.sqrt(2 * size * np.log(events / self.confidence) / np.maximum(visits, 1))
+        return centres, np.where(visits > 0, self.radius_scale * radius, 2.0)
+
+    def estimated_transitions(self) -> np.ndarray:
+        return self._estimate(self.counts[:, :1])[0][:, 0]
+
+    def _estimate(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Empirical rows, uniform where there are no visits, and the visits."""
+        visits = np.einsum("uacs->uac", counts)
+        size = self.problem.n_states[:, None, None, None]
+        uniform = np.arange(counts.shape[-1]) < size
+        counts = np.where(visits[..., None] > 0, counts, uniform)
+        return counts / np.where(visits[..., None] > 0, visits[..., None], size), visits
+
+
+class OnlineMGF(OptimisticLearner):
+    """Learns each (state, age) row optimistically, and the price by subgradient steps.
+
+    Args:
+        step_size: Scales the price update (η). By default the top rate / N.
+        positive_only: As for `mgf`.
+    """
+
+    NAME = "online-mgf"
+    SAVED = (*OptimisticLearner.SAVED, "price")
+    price: float
+
+    def __init__(
+        self,
+        radius_scale: float = 1.0,
+        confidence: float = 0.05,
+        step_size: float | None = None,
+        positive_only: bool = False,
+    ) -> None:
+        super().__init__(radius_scale, confidence)
+        self.step_size = None if step_size is None else checked_number("step_size", step_size, 0)
+        self.positive_only = checked_flag("positive_only", positive_only)
+
+    def start(self, problem: Problem, seed: int = 0) -> None:
+        super().start(problem, seed)
+        self.price = 0.0
+        self._planner = GainPlanner(np.arange(problem.n_users), problem.horizon, self.positive_only)
+
+    def plan(self) -> tuple[IndexTable, int]:
+        if not self._planned:
+            centres, radius = self.confidence_sets()
+            arms = make_arms(centres, self.problem.rate_table, self.problem.n_states, radius)
+            self._planner.use(arms, self.price)
+            self._planned = True
+        table = self._planner.table(self.slot)
+        return table, table.end
+
+    def end_episode(self) -> None:
+        if self.training and self.slot:
+            default = self.problem.rate_table.max() / self.problem.n_users
+            step = (default if self.step_size is None else self.step_size) / self.episode
+            self.price = max(0.0, float(self.price + step * self._excess_demand()))
+        super().end_episode()
+
+    def _excess_demand(self) -> float:
+        """Users with a positive gain, beyond the budget, per slot of this episode."""
+        return self.evidence.totals[WANTED] / self.slot - self.problem.budget
+
+
+class OnlineWhittle(OptimisticLearner):
+    """Serves the highest Whittle indices of rows shifted towards the best rate.
+
+    Args:
+        formula: `"exact"` takes the least price at which idling is optimal; `"paper"` applies
+            Theorem 6 to the shifted rows.
+    """
+
+    NAME = "online-whittle"
+
+    def __init__(
+        self, radius_scale: float = 1.0, confidence: float = 0.05, formula: str = "exact"
+    ) -> None:
+        super().__init__(radius_scale, confidence)
+        self.formula = checked_formula(formula)
+
+    def plan(self) -> tuple[IndexTable, int]:
+        problem = self.problem
+        if not self._planned:
+            centres, radius = self.confidence_sets()
+            indices = np.zeros(radius.shape)
+            for user, rates in enumerate(problem.rates):
+                size = len(rates)
+                rows = centres[user, :, :size, :size].reshape(-1, size).T.copy()
+                order, best = np.argsort(rates, kind="stable"), np.empty_like(rows)
+                optimistic_rows(rows, radius[user, :, :size].ravel(), order, best)
+                beliefs = np.ascontiguousarray(best.T).reshape(-1, size, size)
+                if self.formula == "paper":
+                    indices[user, :, :size] = paper_index(beliefs, rates)
+                else:
+                    indices[user, :, :size] = sweep_price(beliefs, rates)[0]
+            self._table = constant_table(indices, np.arange(problem.n_users), problem.horizon)
+            self._planned = True
+        return self._table, problem.horizon

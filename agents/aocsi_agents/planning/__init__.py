@@ -1,0 +1,1 @@
+"""One user at a price: the backward induction, and the search for prices."""

@@ -1,0 +1,225 @@
+"""Stable-Baselines3 learners as agents. torch is imported only when one is made."""
+
+from __future__ import annotations
+
+import importlib
+import inspect
+import io
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from aocsi_agents.base import Agent, CannotRun, Problem, checked_flag
+from aocsi_agents.policy import SelfTraining
+from aocsi_agents.sb3.extra import require_sb3
+from aocsi_agents.sb3.model_agent import ModelAgent
+from aocsi_gym.model.checks import unknown, whole_number
+from aocsi_gym.wrappers.forms import FORMS, count_subsets
+from aocsi_gym.wrappers.lanes import Lanes
+
+if TYPE_CHECKING:
+    from aocsi_agents.sb3.vec_env import AoCSIVecEnv
+
+MAX_SUBSETS = 5000  # a network has an output for each
+MAX_PICK_WORK = 10_000  # N × M: the sequential form sees all users at each of M steps a slot
+
+
+class DeepLearner(SelfTraining, ModelAgent):
+    """An SB3 algorithm with tuned defaults.
+
+    Args:
+        form: The action form, in place of the algorithm's usual one.
+        n_envs: The most environments to run side by side.
+        tuned: False gives the library's own defaults, raw observations and raw rewards.
+        **hyperparameters: Passed to the algorithm, over the defaults.
+    """
+
+    ALGORITHM: ClassVar[tuple[str, str]]
+    FORM: ClassVar[str]
+    ALLOWED_FORMS: ClassVar[tuple[str, ...]] = tuple(FORMS)
+    N_ENVS: ClassVar[int] = 50
+
+    def __init__(
+        self,
+        form: str | None = None,
+        n_envs: int | None = None,
+        tuned: bool = True,
+        **hyperparameters: Any,
+    ) -> None:
+        require_sb3()
+        self.features = self.tuned = checked_flag("tuned", tuned)
+        raw = not tuned and "mask" in self.ALLOWED_FORMS
+        self.form = form or ("mask" if raw else self.FORM)
+        if self.form not in self.ALLOWED_FORMS:
+            raise ValueError(unknown("form", self.form, self.ALLOWED_FORMS))
+        default_envs = self.N_ENVS if tuned else 8
+        self.n_envs = whole_number("n_envs", default_envs if n_envs is None else n_envs, 1)
+        accepted = set(inspect.signature(self._algorithm()).parameters) - {"env", "seed"}
+        for option in hyperparameters:
+            if option not in accepted:
+                names = ["form", "n_envs", "tuned", *sorted(accepted)]
+                raise ValueError(unknown("option", option, names))
+        self.hyperparameters = hyperparameters
+        self.model = None
+
+    def start(self, problem: Problem, seed: int = 0) -> None:
+        super().start(problem, seed)
+        n_users, budget = problem.n_users, problem.budget
+        if self.form == "subset" and count_subsets(n_users, budget) > MAX_SUBSETS:
+            raise CannotRun(f"{n_users} choose {budget} is more than {MAX_SUBSETS} subsets")
+        if self.form == "sequential" and n_users * budget > MAX_PICK_WORK:
+            raise CannotRun(
+                f"{budget} picks a slot among {n_users} users: N × M is over {MAX_PICK_WORK}"
+            )
+        self.model = None
+
+    def train(self, trial: Any) -> Agent:
+        self.n_envs = trial.even_lanes(self.n_envs)
+        self.fit(trial.make_sb3(self.n_envs, form=self.form, features=self.features), trial.slots)
+        return self
+
+    def fit(self, env: AoCSIVecEnv, slots: int) -> None:
+        """Train on `slots` slots of `env`, which has this agent's form and features."""
+        from aocsi_agents.sb3.training import CentredRewards, learn_exactly
+
+        steps_per_slot = self.problem.budget if self.form == "sequential" else 1
+        settings = {"policy": "MlpPolicy", "device": "cpu"}
+        if self.tuned:
+            settings |= self.defaults(env.num_envs, steps_per_slot, slots)
+        self.settings = settings | self.hyperparameters
+        seen = CentredRewards(env, steps_per_slot) if self.tuned else env
+        seed = int(self.rng.integers(2**31))
+        self.model = self._algorithm()(env=seen, seed=seed, **self.settings)
+        learn_exactly(self.model, slots * steps_per_slot)
+        self.model.env = None
+
+    def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
+        """The tuned hyperparameters."""
+        raise NotImplementedError
+
+    def predict(self, observations: np.ndarray, lanes: Lanes) -> np.ndarray:
+        if self.model is None:
+            raise RuntimeError("this agent has no model yet: train it with evaluate() or fit()")
+        return super().predict(observations, lanes)
+
+    def to_bytes(self) -> bytes:
+        """The model, as SB3 saves it."""
+        file = io.BytesIO()
+        self.model.save(file)
+        return file.getvalue()
+
+    def _algorithm(self) -> Any:
+        module, name = self.ALGORITHM
+        return getattr(importlib.import_module(module), name)
+
+
+def _falling(start: float) -> Any:
+    from stable_baselines3.common.utils import LinearSchedule
+
+    return LinearSchedule(start, 0.0, 1.0)
+
+
+def _network(relu: bool = False) -> dict[str, Any]:
+    from torch.nn import ReLU, Tanh
+
+    optimizer = {"fused": True, "eps": 1e-5}
+    return {"activation_fn": ReLU if relu else Tanh, "optimizer_kwargs": optimizer}
+
+
+def _ppo_defaults(n_envs: int, steps_per_slot: int) -> dict[str, Any]:
+    n_steps = max(2, round(2000 / n_envs / 4)) * 4 * steps_per_slot
+    return {
+        "n_steps": n_steps,
+        "batch_size": n_steps * n_envs // 4,
+        "n_epochs": 2,
+        "gamma": 0.95 ** (1 / steps_per_slot),
+        "gae_lambda": 0.5 ** (1 / steps_per_slot),
+        "learning_rate": _falling(2e-3),
+    }
+
+
+class PPO(DeepLearner):
+    """SB3's PPO on the scores form."""
+
+    ALGORITHM = ("stable_baselines3", "PPO")
+    FORM = "scores"
+
+    def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
+        return _ppo_defaults(n_envs, steps_per_slot) | {
+            "n_epochs": 4,
+            "target_kl": 1.0,  # a step's divergence grows with N; at 1000 users, ratios overflow
+            "policy_kwargs": _network() | {"log_std_init": -1.0},
+        }
+
+
+class A2C(DeepLearner):
+    """SB3's A2C on the scores form."""
+
+    ALGORITHM = ("stable_baselines3", "A2C")
+    FORM = "scores"
+
+    def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
+        return {
+            "n_steps": 8 * steps_per_slot,
+            "gamma": 0.95 ** (1 / steps_per_slot),
+            "gae_lambda": 0.5 ** (1 / steps_per_slot),
+            "learning_rate": _falling(2e-3),
+            "use_rms_prop": False,
+            "normalize_advantage": True,
+            "policy_kwargs": _network() | {"log_std_init": -1.0},
+        }
+
+
+class DQN(DeepLearner):
+    """SB3's DQN on the subset form."""
+
+    ALGORITHM = ("stable_baselines3", "DQN")
+    FORM = "subset"
+    ALLOWED_FORMS = ("subset", "sequential")
+    N_ENVS = 100
+
+    def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
+        return {
+            "buffer_size": 200_000,
+            "learning_starts": 1000,
+            "batch_size": 256,
+            "train_freq": max(1, round(100 / n_envs)),
+            "target_update_interval": 5000,
+            "gamma": 0.8 ** (1 / steps_per_slot),
+            "exploration_fraction": 0.6,
+            "learning_rate": _falling(4e-3),
+            "policy_kwargs": _network(relu=True),
+        }
+
+
+class MaskablePPO(DeepLearner):
+    """sb3-contrib's MaskablePPO on the sequential form."""
+
+    ALGORITHM = ("sb3_contrib", "MaskablePPO")
+    FORM = "sequential"
+    ALLOWED_FORMS = ("sequential", "subset")
+    N_ENVS = 200
+
+    def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
+        defaults = _ppo_defaults(n_envs, steps_per_slot)
+        return defaults | {"ent_coef": 0.01, "policy_kwargs": _network(relu=True)}
+
+
+class IndexPPO(PPO):
+    """PPO with `IndexPolicy`: one small network scores every user."""
+
+    ALLOWED_FORMS = ("scores",)
+    N_ENVS = 100
+
+    def __init__(self, n_envs: int | None = None, **hyperparameters: Any) -> None:
+        super().__init__("scores", n_envs, True, **hyperparameters)
+
+    def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
+        from aocsi_agents.sb3.index_policy import IndexPolicy
+
+        return _ppo_defaults(n_envs, steps_per_slot) | {
+            "policy": IndexPolicy,
+            "gae_lambda": 0.3,
+            "ent_coef": 0.01,  # without it, indices grow apart and some users are never tried again
+            "learning_rate": _falling(8e-3),
+        }

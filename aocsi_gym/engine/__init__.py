@@ -1,0 +1,1 @@
+"""The kernels that play slots, and their state."""

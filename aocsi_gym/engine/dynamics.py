@@ -1,0 +1,194 @@
+"""The kernels that play a slot. Every path, single, vector or compiled, runs `play_slot`.
+
+An environment is one lane of these arrays:
+
+    users[lane, field, user]  int32, the fields named below
+    clock[lane, field]        int64, KEY and SLOT
+
+Whatever else a user carries from slot to slot is a further field, whatever else the scenario fixes
+is a further member of `Tables`, and whatever else happens in a slot is a stage of `play_slot`.
+
+Indices are cast to unsigned, which spares numba's check for negative ones.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import uint32
+
+from aocsi_gym.primitives.draws import FADING, OFFSETS, TIES, UNIFORM_BITS, draw_bits, slot_key
+from aocsi_gym.primitives.jit import inlined_kernel, lean_kernel
+from aocsi_gym.primitives.selection import TIE_BITS, make_key, top_m
+
+# By user. TRUE is the hidden state. A replayed user is at POSITION, within tape[FIRST:STOP].
+ROW, TRUE, CSI, AGE, POSITION, FIRST, STOP = range(7)
+# By place among those served in a slot: who it is, and its LAST state and the age it had WAITED.
+CHOSEN, LAST, WAITED = range(7, 10)
+N_FIELDS = 10
+KEY, SLOT = range(2)
+# A step's outcome for each lane.
+REWARD, SERVED, DROPPED, TRUNCATED = range(4)
+OK, NOT_A_MASK, OVER_BUDGET = range(3)
+
+
+class Tables(NamedTuple):
+    """What the scenario fixes. A chain's states are rows, and `ROW` is a user's first row."""
+
+    thresholds: np.ndarray  # [edge, row]: a draw at or above it moves beyond state `edge`
+    rates: np.ndarray  # [row]
+    tape: np.ndarray  # recorded states; empty unless they are replayed
+
+
+@lean_kernel
+def start(users: np.ndarray, key: int, stationary: np.ndarray, tape: np.ndarray) -> None:
+    """Begin an episode in one lane: draw each channel from its stationary law and show it."""
+    fading, offsets = slot_key(key, FADING, 0), slot_key(key, OFFSETS, 0)
+    for user in range(users.shape[1]):
+        if len(tape):
+            length = users[STOP, user] - users[FIRST, user]
+            users[POSITION, user] = users[FIRST, user] + draw_bits(offsets, user, 62) % length
+            state = np.int64(tape[users[POSITION, user]])
+        else:
+            chance, state = draw_bits(fading, user, UNIFORM_BITS), np.int64(0)
+            while chance >= stationary[users[ROW, user] + state]:
+                state += 1
+        users[TRUE, user] = users[CSI, user] = state
+        users[AGE, user] = 1
+
+
+@lean_kernel
+def move_channels(users: np.ndarray, clock: np.ndarray, tables: Tables, chance: np.ndarray) -> None:
+    """Move every channel of one lane into the next slot. `chance[user]` is int64 scratch."""
+    clock[SLOT] += 1
+    row, true, thresholds, tape = users[ROW], users[TRUE], tables.thresholds, tables.tape
+    if len(tape):
+        for user in range(len(true)):
+            position = users[POSITION, user] + 1
+            position = users[FIRST, user] if position == users[STOP, user] else position
+            users[POSITION, user], true[user] = position, tape[position]
+        return
+    fading = slot_key(clock[KEY], FADING, clock[SLOT])
+    for user in range(len(true)):  # apart from the look-ups below, so that it vectorises
+        chance[user] = draw_bits(fading, user, UNIFORM_BITS)
+    low = thresholds[0]
+    if len(thresholds) == 1:
+        for user in range(len(true)):
+            true[user] = chance[user] >= low[uint32(row[user] + true[user])]
+        return
+    high = thresholds[1]
+    if len(thresholds) == 2:
+        for user in range(len(true)):
+            at = uint32(row[user] + true[user])
+            true[user] = np.int32(chance[user] >= low[at]) + (chance[user] >= high[at])
+        return
+    for user in range(len(true)):
+        at, state = uint32(row[user] + true[user]), 0
+        for edge in range(len(thresholds)):
+            state += chance[user] >= thresholds[edge, at]
+        true[user] = state
+
+
+@lean_kernel
+def serve(users: np.ndarray, n_served: int, tables: Tables) -> float:
+    """Serve the first `n_served` CHOSEN users, age the others, and return the sum of rates."""
+    age, csi, reward = users[AGE], users[CSI], 0.0
+    for place in range(n_served):
+        at = uint32(users[CHOSEN, place])
+        users[LAST, place], users[WAITED, place] = csi[at], age[at]
+        csi[at], age[at] = users[TRUE, at], 0
+        reward += tables.rates[uint32(users[ROW, at] + csi[at])]
+    for user in range(len(age)):
+        age[user] += 1
+    return reward
+
+
+@inlined_kernel
+def play_slot(
+    users: np.ndarray, clock: np.ndarray, tables: Tables, n_served: int, work: np.ndarray
+) -> float:
+    """Play one slot in one lane, for the first `n_served` CHOSEN users, and return its reward."""
+    move_channels(users, clock, tables, work[0])
+    return serve(users, n_served, tables)
+
+
+@lean_kernel
+def choose_by_score(
+    score_bits: np.ndarray, budget: int, clock: np.ndarray, chosen: np.ndarray, work: np.ndarray
+) -> None:
+    """Choose the best of one lane's float32 scores; ties are drawn from a stream of their own."""
+    ties = slot_key(clock[KEY], TIES, clock[SLOT])
+    for user in range(len(score_bits)):
+        work[0, user] = make_key(score_bits[user], draw_bits(ties, user, TIE_BITS))
+    top_m(work[0], budget, chosen, work[1], 0)
+
+
+@lean_kernel
+def masks_from_scores(
+    score_bits: np.ndarray,
+    budget: int,
+    users: np.ndarray,
+    clock: np.ndarray,
+    work: np.ndarray,
+    masks: np.ndarray,
+) -> None:
+    """Set `masks[lane, user]`, given as zeros, for each lane's `budget` best scores."""
+    for lane in range(len(masks)):
+        choose_by_score(score_bits[lane], budget, clock[lane], users[lane, CHOSEN], work)
+        for place in range(budget):
+            masks[lane, users[lane, CHOSEN, place]] = 1
+
+
+@lean_kernel
+def observe(users: np.ndarray, max_age: int, observation: np.ndarray) -> None:
+    """Write one lane's last seen states, then its capped ages."""
+    n_users = users.shape[1]
+    csi, age, shown_age = users[CSI], users[AGE], observation[n_users:]
+    for user in range(n_users):
+        observation[user] = csi[user]
+    for user in range(n_users):
+        shown_age[user] = min(age[user], max_age)
+
+
+@lean_kernel
+def step(
+    requests: np.ndarray,
+    users: np.ndarray,
+    clock: np.ndarray,
+    fixed: tuple,
+    sizes: tuple[int, int, int, int],
+    work: np.ndarray,
+    observations: np.ndarray,
+    outcome: np.ndarray,
+) -> int:
+    """Play one slot in every lane, or change nothing and say what is wrong with `requests`.
+
+    `fixed` is `Tables` as a plain tuple, which is quicker to pass in. `sizes` is the budget, the
+    most requests allowed, the horizon and max_age.
+    """
+    tables = Tables(*fixed)
+    budget, allowed, horizon, max_age = sizes
+    n_lanes, n_users = requests.shape
+    for lane in range(n_lanes):
+        ones = zeros = 0
+        for user in range(n_users):
+            ones += requests[lane, user] == 1
+            zeros += requests[lane, user] == 0
+        if ones + zeros != n_users:
+            return NOT_A_MASK
+        if ones > allowed:
+            return OVER_BUDGET
+    for lane in range(n_lanes):
+        own, asked = users[lane], 0
+        for user in range(n_users):
+            own[CHOSEN, asked] = user
+            asked += requests[lane, user] == 1
+        if asked > budget:
+            for user in range(n_users):
+                work[2, user] = requests[lane, user] == 1
+            choose_by_score(work[2], budget, clock[lane], own[CHOSEN], work)
+        served = min(asked, budget)
+        outcome[lane, REWARD] = play_slot(own, clock[lane], tables, served, work)
+        outcome[lane, SERVED], outcome[lane, DROPPED] = served, asked - served
+        outcome[lane, TRUNCATED] = clock[lane, SLOT] >= horizon
+        observe(own, max_age, observations[lane])
+    return OK

@@ -1,0 +1,94 @@
+"""The engine as a referee sees it. Nothing outside this package reads the engine's raw fields.
+
+A `Referee` is set on a `Simulator`, so it meets every environment built on one. The kernels here
+read one lane's `users` array, for a referee's own kernels.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy import uint32
+
+from aocsi_gym.engine.dynamics import (
+    AGE,
+    CHOSEN,
+    CSI,
+    DROPPED,
+    LAST,
+    ROW,
+    SERVED,
+    TRUE,
+    WAITED,
+    Tables,
+    move_channels,
+    play_slot,
+    serve,
+)
+from aocsi_gym.model.scenario import Scenario
+from aocsi_gym.primitives.jit import inlined_kernel
+
+__all__ = [
+    "Lane",
+    "Referee",
+    "Tables",
+    "counts",
+    "hidden_row",
+    "known",
+    "move_channels",
+    "play_slot",
+    "serve",
+    "service",
+    "services",
+]
+
+
+class Referee(Protocol):
+    """Chooses a simulator's episodes, and is told of each slot."""
+
+    def episodes(self, lanes: Sequence[int]) -> list[tuple[int, Scenario]]:
+        """The key and the statistics of the episode that each of these lanes starts."""
+
+    def slot_played(self, idle: np.ndarray | None) -> None:
+        """Every lane has played a slot. Those flagged in `idle` were only waiting for a reset."""
+
+
+class Lane(NamedTuple):
+    """One lane's state, and the scratch space that its kernels need."""
+
+    users: np.ndarray
+    clock: np.ndarray
+    work: np.ndarray
+
+
+@inlined_kernel
+def known(users: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`[user]` last seen states and true ages."""
+    return users[CSI], users[AGE]
+
+
+@inlined_kernel
+def services(users: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`[place]` users to serve; once they are served, also the last state and age that each had."""
+    return users[CHOSEN], users[LAST], users[WAITED]
+
+
+@inlined_kernel
+def service(users: np.ndarray, place: int, tables: Tables) -> tuple[int, int, int, int, float]:
+    """A service of the last slot: the user, its first row, last state and age, and its earning."""
+    at = uint32(users[CHOSEN, place])
+    row = users[ROW, at]
+    earning = tables.rates[uint32(row + users[CSI, at])]
+    return at, row, users[LAST, place], users[WAITED, place], earning  # type: ignore[return-value]
+
+
+@inlined_kernel
+def hidden_row(users: np.ndarray, user: int) -> int:
+    """The row of the tables that a user's channel is really in."""
+    return users[ROW, user] + users[TRUE, user]
+
+
+@inlined_kernel
+def counts(outcome: np.ndarray, lane: int) -> tuple[int, float]:
+    """How many users a lane served in its last step, and how many requests it dropped."""
+    return int(outcome[lane, SERVED]), outcome[lane, DROPPED]

@@ -1,0 +1,212 @@
+"""The state of one or more environments, and the calls into the kernels."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aocsi_gym.engine import dynamics
+from aocsi_gym.engine.dynamics import AGE, CSI, FIRST, KEY, ROW, SLOT, STOP, TRUE, TRUNCATED, Tables
+from aocsi_gym.engine.kinds import kinds_of
+from aocsi_gym.engine.refereeing import Lane, Referee
+from aocsi_gym.model.checks import (
+    MAX_HORIZON,
+    MAX_TABLE_ENTRIES,
+    numeric_action,
+    per_user_integers,
+    unknown,
+    whole_number,
+)
+from aocsi_gym.model.scenario import Scenario
+from aocsi_gym.primitives.draws import UNIFORM_BITS, next_key
+
+
+class Simulator:
+    """`n_lanes` independent copies of a scenario. `dynamics` describes the arrays.
+
+    Attributes:
+        referee: If set, it chooses the episodes in place of seeds, and is told of each slot.
+        kinds: The distinct channels of all lanes, in the order of the rows of `tables`.
+    """
+
+    referee: Referee | None = None
+
+    def __init__(self, scenario: Scenario, n_lanes: int = 1, strict: bool = False) -> None:
+        n_users = scenario.n_users
+        n_lanes = whole_number("num_envs", n_lanes, 1, MAX_TABLE_ENTRIES // n_users)
+        self.scenario, self.strict = scenario, strict
+        allowed = scenario.budget if strict else n_users
+        self.sizes = (scenario.budget, allowed, scenario.horizon, scenario.max_age)
+        self.users = np.zeros((n_lanes, dynamics.N_FIELDS, n_users), np.int32)
+        self.clock = np.zeros((n_lanes, 2), np.int64)
+        self.work = np.zeros((3, n_users), np.int64)
+        self.requests = np.zeros((n_lanes, n_users))
+        self.observations = np.zeros((n_lanes, 2 * n_users), np.float32)
+        self.outcome = np.zeros((n_lanes, 4))
+        self.episodes = [0] * n_lanes
+        self.drawn = [scenario] * n_lanes  # each lane's statistics, over all its episodes
+        self.current = [scenario.in_episode(1)] * n_lanes  # and in its present episode
+        self._tape = self._load_tape()
+        self._tabulate()
+
+    @property
+    def ages(self) -> np.ndarray:
+        """`[lane, user]` true ages: a view."""
+        return self.users[:, AGE]
+
+    @property
+    def slots(self) -> np.ndarray:
+        """`[lane]` slots played in the present episode: a view."""
+        return self.clock[:, SLOT]
+
+    def lane(self, lane: int) -> Lane:
+        """A lane's arrays, for a kernel that plays in it."""
+        return Lane(self.users[lane], self.clock[lane], self.work)
+
+    def truncate(self, lanes: ArrayLike) -> None:
+        """Make the step just played the last of these lanes' episodes."""
+        self.outcome[lanes, TRUNCATED] = 1  # type: ignore[index]
+
+    def show(self, observations: np.ndarray, key: int) -> None:
+        """Pretend to be where these were observed, so that a form can act on them."""
+        self.observations[:], self.clock[:, KEY] = observations, key
+
+    def reset(
+        self,
+        generators: Mapping[int, np.random.Generator],
+        seeds: Mapping[int, int | None] | None = None,
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Start the next episode in the lanes that `generators` names.
+
+        A lane with a seed starts over: at episode 1, with the statistics of that seed.
+        """
+        csi, aocsi = self._checked_start(options or {})
+        if self.referee is not None:
+            keys, statistics = zip(*self.referee.episodes(list(generators)), strict=True)
+            self._start(dict(zip(generators, keys, strict=True)), statistics, csi, aocsi)
+            return
+        for lane, generator in generators.items():
+            seed = seeds and seeds.get(lane)
+            if isinstance(seed, int):
+                self.episodes[lane], self.drawn[lane] = 0, self.scenario.for_seed(seed)
+            elif self.drawn[lane].is_drawn:  # never seeded
+                self.drawn[lane] = self.scenario.for_seed(next_key(generator))
+            self.episodes[lane] += 1
+        self._start(
+            {lane: next_key(generator) for lane, generator in generators.items()},
+            [self.drawn[lane].in_episode(self.episodes[lane]) for lane in generators],
+            csi,
+            aocsi,
+        )
+
+    def _start(
+        self,
+        keys: Mapping[int, int],
+        statistics: Iterable[Scenario],
+        csi: np.ndarray | None = None,
+        aocsi: np.ndarray | None = None,
+    ) -> None:
+        """Start an episode in each lane of `keys`, with that key and those statistics."""
+        changed = False
+        for lane, scenario in zip(keys, statistics, strict=True):
+            changed |= scenario.users is not self.current[lane].users
+            self.current[lane] = scenario
+        if changed:
+            self._tabulate()
+        for lane, key in keys.items():
+            self.clock[lane, KEY], self.clock[lane, SLOT] = key, 0
+            dynamics.start(self.users[lane], key, self._stationary, self._tape)
+            if csi is not None or aocsi is not None:
+                self._fix_start(lane, csi, aocsi)
+            dynamics.observe(self.users[lane], self.scenario.max_age, self.observations[lane])
+
+    def step(self, action: Any, shape: tuple[int, ...], idle: np.ndarray | None = None) -> None:
+        """Play one slot in every lane. `action`, of the given shape, holds their masks.
+
+        `idle` flags lanes that are about to be reset, and whose slot nobody will see.
+        """
+        self.requests[...] = numeric_action(action, shape)
+        problem = dynamics.step(
+            self.requests,
+            self.users,
+            self.clock,
+            self._fixed,
+            self.sizes,
+            self.work,
+            self.observations,
+            self.outcome,
+        )
+        if problem == dynamics.NOT_A_MASK:
+            lane, user = np.argwhere((self.requests != 0) & (self.requests != 1))[0]
+            raise ValueError(
+                f"the action must be a mask of 0s and 1s, "
+                f"got {self.requests[lane, user]} for user {user}"
+            )
+        if problem == dynamics.OVER_BUDGET:
+            raise ValueError(
+                f"the action asks for {self.requests.sum(axis=1).max():.0f} users "
+                f"and the budget is {self.scenario.budget}"
+            )
+        if self.referee is not None:
+            self.referee.slot_played(idle)
+
+    def _tabulate(self) -> None:
+        distinct = {id(scenario.users): scenario.users for scenario in self.current}
+        self.kinds = kinds = kinds_of([user for users in distinct.values() for user in users])
+        width = kinds.rates.shape[1]
+        rows = dict(zip(distinct, (kinds.of_user * width).reshape(len(distinct), -1), strict=True))
+        self.users[:, ROW] = [rows[id(scenario.users)] for scenario in self.current]
+        edges = _thresholds(kinds.transition.reshape(-1, width))
+        thresholds = np.full((max(width - 1, 1), len(edges)), 2**UNIFORM_BITS)
+        thresholds[: width - 1] = edges.T[:-1]
+        self._stationary = _thresholds(kinds.stationary).ravel()
+        self.tables = Tables(thresholds, kinds.rates.ravel(), self._tape)
+        self._fixed = tuple(self.tables)
+
+    def _load_tape(self) -> np.ndarray:
+        recordings = self.scenario.recordings or ()
+        distinct = {id(states): states for states in recordings}
+        if recordings:
+            stops = dict(zip(distinct, np.cumsum(list(map(len, distinct.values()))), strict=True))
+            self.users[:, STOP] = [stops[id(states)] for states in recordings]
+            self.users[:, FIRST] = self.users[:, STOP] - list(map(len, recordings))
+        return np.concatenate([np.zeros(0, np.uint8), *distinct.values()])
+
+    def _checked_start(self, options: Mapping[str, Any]) -> list[np.ndarray | None]:
+        if not options:
+            return [None, None]
+        for key in options:
+            if key not in ("csi", "aocsi"):
+                raise ValueError(unknown("reset option", key, ("csi", "aocsi")))
+        if self.scenario.is_replay:
+            raise ValueError("a replayed scenario starts at a recorded row; it takes no options")
+        top_state = np.array([user.n_states - 1 for user in self.scenario.users])
+        return [
+            None if options.get(key) is None else per_user_integers(key, options[key], low, high)
+            for key, low, high in (
+                ("csi", 0, top_state),
+                ("aocsi", 1, np.full_like(top_state, MAX_HORIZON)),
+            )
+        ]
+
+    def _fix_start(self, lane: int, csi: np.ndarray | None, aocsi: np.ndarray | None) -> None:
+        """Impose what was last seen, and draw the hidden states that may have followed it."""
+        users = self.users[lane]
+        if csi is not None:
+            users[TRUE] = users[CSI] = csi
+        if aocsi is not None:
+            users[AGE] = aocsi
+            generator = np.random.default_rng(self.clock[lane, KEY])
+            for user, channel in enumerate(self.current[lane].users):
+                belief = np.linalg.matrix_power(channel.transition, aocsi[user] - 1)
+                edges = _thresholds(belief[users[CSI, user]])
+                users[TRUE, user] = (next_key(generator) >> (63 - UNIFORM_BITS) >= edges).sum()
+
+
+def _thresholds(laws: np.ndarray) -> np.ndarray:
+    """Cumulative laws as integers. A state of probability 0 gets an empty range."""
+    cumulative = np.cumsum(laws, axis=-1)
+    total = cumulative[..., -1:]
+    return (cumulative / np.where(total > 0, total, 1) * 2.0**UNIFORM_BITS).astype(np.int64)

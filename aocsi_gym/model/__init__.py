@@ -1,0 +1,1 @@
+"""What a problem is: channels, scenarios and their limits."""

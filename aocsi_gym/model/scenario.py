@@ -1,0 +1,210 @@
+"""A scheduling problem: the users, the budget and the episode length."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aocsi_gym.model.channel import Channel, RandomOnOff
+from aocsi_gym.model.checks import (
+    MAX_AGE,
+    MAX_HORIZON,
+    MAX_TABLE_ENTRIES,
+    MAX_USERS,
+    ScenarioError,
+    whole_number,
+)
+from aocsi_gym.primitives.draws import statistics_draws
+
+
+class Scenario:
+    """N users, of whom at most `budget` are served in each of `horizon` slots. Treat as immutable.
+
+    Args:
+        users: A `Channel` for each user, or a `RandomOnOff` to draw one for each seed.
+        budget: Users served per slot (M), in 1..N.
+        horizon: Slots per episode (H).
+        max_age: The cap on ages in observations and agents' tables (Γ). Channels ignore it.
+        name: The label in tables and logs.
+        description: One line on what the scenario tests.
+        changes: `{episode: channels}`: the users' channels from that episode on, counting
+            from 1. Rates stay the same.
+        recordings: For each user, a sequence of states to replay in place of simulating the
+            chain. `users` then gives the rates, and what known-statistics agents are told.
+
+    Attributes:
+        users: The channels of episode 1; where they are drawn, those of seed 0.
+    """
+
+    def __init__(
+        self,
+        users: Iterable[Channel | RandomOnOff],
+        budget: int,
+        horizon: int = 1000,
+        max_age: int = 32,
+        *,
+        name: str = "custom",
+        description: str = "",
+        changes: Mapping[int, Sequence[Channel]] | None = None,
+        recordings: Sequence[ArrayLike] | None = None,
+    ) -> None:
+        self.templates = _checked_users("users", users, (Channel, RandomOnOff))
+        self.budget = whole_number("budget (M)", budget, 1, len(self.templates))
+        self.horizon = whole_number("horizon", horizon, 1, MAX_HORIZON)
+        self.max_age = whole_number("max_age", max_age, 1, MAX_AGE)
+        if not isinstance(name, str) or not name.strip():
+            raise ScenarioError(f"name must be a text that is not empty, got {name!r}")
+        self.name, self.description = name, description
+        self.is_drawn = any(isinstance(user, RandomOnOff) for user in self.templates)
+        self.users = self._draw(0)
+        entries = len(set(self.users)) * self.n_states**2
+        if entries > MAX_TABLE_ENTRIES:
+            raise ScenarioError(
+                f"distinct channels × states² is {entries:,}; the limit is {MAX_TABLE_ENTRIES:,}"
+            )
+        self.changes = self._checked_changes(changes or {})
+        self.recordings = None if recordings is None else self._checked_recordings(recordings)
+
+    @property
+    def n_users(self) -> int:
+        """The number of users (N)."""
+        return len(self.users)
+
+    @cached_property
+    def n_states(self) -> int:
+        """The largest number of states that a user has."""
+        return max(user.n_states for user in self.users)
+
+    @property
+    def is_replay(self) -> bool:
+        """Whether channels play recordings."""
+        return self.recordings is not None
+
+    def for_seed(self, seed: int) -> Scenario:
+        """This scenario with its `RandomOnOff` users drawn, once and for all, from `seed`."""
+        return self._with(users=self._draw(seed)) if self.is_drawn else self
+
+    def in_episode(self, episode: int) -> Scenario:
+        """The unchanging scenario that is in force during `episode`, counting from 1."""
+        return self._periods[max(start for start in self._periods if start <= episode)]
+
+    def resized(
+        self,
+        n_users: int | None = None,
+        budget: int | None = None,
+        horizon: int | None = None,
+        max_age: int | None = None,
+    ) -> Scenario:
+        """A copy with other sizes. `n_users` scales every group, and the budget unless given."""
+        sizes = {"budget": budget, "horizon": horizon, "max_age": max_age}
+        changed: dict[str, Any] = {key: size for key, size in sizes.items() if size is not None}
+        if n_users is not None:
+            n_users = whole_number("n_users", n_users, 1, MAX_USERS)
+            source = (2 * np.arange(n_users) + 1) * self.n_users // (2 * n_users)
+
+            def scaled(per_user: Sequence[Any]) -> list[Any]:
+                return [per_user[user] for user in source.tolist()]
+
+            changed.setdefault("budget", max(1, int(self.budget * n_users / self.n_users + 0.5)))
+            changed["users"] = scaled(self.templates)
+            changed["changes"] = {start: scaled(users) for start, users in self.changes.items()}
+            changed["recordings"] = self.recordings and scaled(self.recordings)
+        return self._with(**changed) if changed else self
+
+    def renamed(self, name: str) -> Scenario:
+        """A copy with another label."""
+        return self._with(name=name)
+
+    @cached_property
+    def _periods(self) -> dict[int, Scenario]:
+        if not self.changes:
+            return {1: self}
+        starts = {1: self.templates, **self.changes}
+        return {start: self._with(users=users, changes=None) for start, users in starts.items()}
+
+    def _with(self, **changed: Any) -> Scenario:
+        return Scenario(**self._arguments() | changed)
+
+    def _arguments(self) -> dict[str, Any]:
+        fields = ("budget", "horizon", "max_age", "name", "description", "changes", "recordings")
+        return {"users": self.templates} | {field: getattr(self, field) for field in fields}
+
+    def _draw(self, seed: int) -> tuple[Channel, ...]:
+        if not self.is_drawn:
+            return self.templates
+        seed = whole_number("seed", seed, 0) % 2**63
+        places = statistics_draws(seed, len(self.templates)).tolist()
+        return tuple(
+            user.at(*place) if isinstance(user, RandomOnOff) else user
+            for user, place in zip(self.templates, places, strict=True)
+        )
+
+    def _checked_changes(
+        self, changes: Mapping[int, Sequence[Channel]]
+    ) -> dict[int, tuple[Channel, ...]]:
+        checked = {}
+        for episode, channels in changes.items():
+            start = whole_number("a change's episode", episode, 2)
+            field = f"the change at episode {start}"
+            users = _checked_users(field, channels, (Channel,))
+            if len(users) != self.n_users:
+                raise ScenarioError(f"{field} has {len(users)} users, not {self.n_users}")
+            for user, (new, old) in enumerate(zip(users, self.users, strict=True)):
+                if not np.array_equal(new.rates, old.rates):
+                    raise ScenarioError(f"{field} alters the rates of user {user}; they must stay")
+            checked[start] = users
+        return dict(sorted(checked.items()))
+
+    def _checked_recordings(self, recordings: Sequence[ArrayLike]) -> tuple[np.ndarray, ...]:
+        if self.is_drawn or self.changes:
+            raise ScenarioError("recordings cannot be combined with drawn users or with changes")
+        if len(recordings) != self.n_users:
+            raise ScenarioError(
+                f"every user needs a recording: got {len(recordings)} for {self.n_users} users"
+            )
+        checked = []
+        for user, (recording, channel) in enumerate(zip(recordings, self.users, strict=True)):
+            states = np.asarray(recording)
+            if states.ndim != 1 or not states.size or states.dtype.kind not in "iu":
+                raise ScenarioError(f"the recording of user {user} must be a list of states")
+            if states.min() < 0 or states.max() >= channel.n_states:
+                raise ScenarioError(
+                    f"the recording of user {user} has states outside 0..{channel.n_states - 1}"
+                )
+            checked.append(states.astype(np.uint8, copy=states.flags.writeable))
+            checked[-1].flags.writeable = False
+        return tuple(checked)
+
+    def _identity(self) -> tuple:
+        recordings = tuple(states.tobytes() for states in self.recordings or ())
+        sizes = (self.budget, self.horizon, self.max_age)
+        return (self.templates, sizes, tuple(self.changes.items()), recordings)
+
+    def __eq__(self, other: object) -> bool:
+        """Equal scenarios pose the same problem; names do not count."""
+        return isinstance(other, Scenario) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def __deepcopy__(self, memo: dict) -> Scenario:
+        return copy.copy(self)
+
+    def __repr__(self) -> str:
+        return f"<Scenario {self.name!r}: N={self.n_users}, M={self.budget}, H={self.horizon}>"
+
+
+def _checked_users(field: str, users: Iterable[Any], allowed: tuple[type, ...]) -> tuple[Any, ...]:
+    if not isinstance(users, Iterable):
+        raise ScenarioError(f"{field} must be a list with a Channel for each user")
+    users = tuple(users)
+    whole_number(f"the number of {field}", len(users), 1, MAX_USERS)
+    for number, user in enumerate(users):
+        if not isinstance(user, allowed):
+            raise ScenarioError(f"{field}: user {number} is {user!r}, not a Channel")
+    return users

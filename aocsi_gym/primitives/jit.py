@@ -1,0 +1,62 @@
+"""How kernels are compiled."""
+
+import zlib
+from collections.abc import Callable
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+
+_PACKAGES = ["aocsi_gym", "aocsi_agents", "aocsi_bench"]  # each may call those before it
+
+
+@cache
+def _stamp(package: str) -> int:
+    """A checksum of every file that holds kernels which `package` may call."""
+    place, spec = _PACKAGES.index(package), find_spec(package)
+    assert spec is not None and spec.origin is not None
+    stamp = _stamp(_PACKAGES[place - 1]) if place else 0
+    for source in map(Path.read_bytes, sorted(Path(spec.origin).parent.rglob("*.py"))):
+        if b"kernel\ndef " in source.replace(b"\r", b""):
+            stamp = zlib.crc32(source, stamp)
+    return stamp
+
+
+def _is_known(option: str) -> bool:
+    """Whether numba still has an option. Ours only add speed, and `_nrt` is private."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return False
+    return hasattr(CPUTargetOptions, option)
+
+
+def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return np.errstate(all="ignore")(function)  # as compiled code, it wraps round in silence
+    options = {name: value for name, value in options.items() if _is_known(name)}
+    # Numba notices edits to a kernel's own file only, so after an update it could go on running
+    # an old callee. It names cache files after the function, and this name follows all of them.
+    function.__qualname__ += f"_{_stamp(function.__module__.partition('.')[0]):08x}"
+    try:
+        return numba.njit(function, cache=True, error_model="numpy", **options)
+    except RuntimeError:  # no writable cache folder: compile in every process instead
+        return numba.njit(function, error_model="numpy", **options)
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function with numba, cached on disk where that is possible."""
+    return _compile(function)
+
+
+def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Like `kernel`, for code that allocates nothing: array views are not reference-counted."""
+    return _compile(function, _nrt=False)
+
+
+def inlined_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Like `lean_kernel`, and pasted into its callers: for a hot call with many arguments."""
+    return _compile(function, _nrt=False, forceinline=True)

@@ -1,0 +1,79 @@
+"""The keys and types that a scenario file may have."""
+
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from aocsi_gym.model.checks import ScenarioError, unknown
+from aocsi_gym.scenarios.writer import FORMAT_VERSION
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+
+class _Group(_Table):
+    count: int = Field(1, ge=1)
+    p: float | None = None
+    r: float | None = None
+    transition: list[list[float]] | None = None
+    rates: list[float] | None = None
+    snr: list[float] | None = None
+    snr_db: list[float] | None = None
+    power: list[float] | None = None
+    noise: float | None = None
+    bandwidth: float | None = None
+    mean_snr_db: float | None = None
+    doppler_hz: float | None = None
+    slot_s: float | None = None
+    n_states: int | None = None
+    mean: list[float] | None = None
+    correlation: list[float] | None = None
+    recording: str | None = None
+
+
+class _Change(_Table):
+    episode: int
+    users: list[_Group]
+
+
+class _File(_Table):
+    format_version: int = 1
+    name: str | None = None
+    description: str = ""
+    budget: int
+    horizon: int | None = None
+    max_age: int | None = None
+    statistics_seed: int | None = None
+    users: list[_Group]
+    changes: list[_Change] = []
+
+
+def check_schema(content: dict[str, Any]) -> None:
+    """Raise `ScenarioError` unless a parsed file has known keys with values of the right types."""
+    if content.get("format_version", 1) != FORMAT_VERSION:
+        raise ScenarioError(
+            f"format_version is {content['format_version']!r} and this release reads "
+            f"{FORMAT_VERSION}; upgrade aocsi-gym"
+        )
+    try:
+        _File.model_validate(content)
+    except ValidationError as error:
+        raise ScenarioError(_explain(error)) from None
+
+
+def _explain(error: ValidationError) -> str:
+    # A misspelt key also makes the right one missing; the misspelling is the cause.
+    problem = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
+    path = problem["loc"]
+
+    def spelt(parts: tuple[int | str, ...]) -> str:
+        return "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in parts).lstrip(".")
+
+    if problem["type"] == "extra_forbidden":
+        table = _File if len(path) == 1 else _Group if path[-3] == "users" else _Change
+        message = unknown("key", path[-1], table.model_fields)
+        return f"{spelt(path[:-1])}: {message}" if path[:-1] else message
+    if problem["type"] == "missing":
+        return f"{spelt(path)} is missing"
+    return f"{spelt(path)}: {problem['msg'].lower()}, got {problem['input']!r:.80}"

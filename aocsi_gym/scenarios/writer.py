@@ -1,0 +1,61 @@
+"""Writing the scenario file format."""
+
+import json
+from collections.abc import Sequence
+from itertools import groupby
+
+import numpy as np
+
+from aocsi_gym.model.channel import Channel, RandomOnOff
+from aocsi_gym.model.scenario import Scenario
+
+FORMAT_VERSION = 1
+_STATES_PER_LINE = 50
+
+
+def format_scenario(scenario: Scenario, user_notes: Sequence[str] | None = None) -> str:
+    """TOML that reads back as exactly this scenario, with a comment above each user if given."""
+    lines = [f"format_version = {FORMAT_VERSION}", f"name = {_quoted(scenario.name)}"]
+    if scenario.description:
+        lines.append(f"description = {_quoted(scenario.description)}")
+    lines += [f"{key} = {getattr(scenario, key)}" for key in ("budget", "horizon", "max_age")]
+    lines += _groups("users", scenario.templates, scenario.recordings, user_notes)
+    for episode, users in scenario.changes.items():
+        lines += ["", "[[changes]]", f"episode = {episode}", *_groups("changes.users", users)]
+    return "\n".join(lines) + "\n"
+
+
+def _groups(
+    table: str,
+    users: Sequence[Channel | RandomOnOff],
+    recordings: Sequence[np.ndarray] | None = None,
+    notes: Sequence[str] | None = None,
+) -> list[str]:
+    def alike(user: int) -> tuple:
+        return users[user], recordings and recordings[user].tobytes(), notes and notes[user]
+
+    lines = []
+    for _, members in groupby(range(len(users)), alike):
+        first, *others = members
+        lines += ["", f"# {_quoted(notes[first])[1:-1]}"] if notes else [""]
+        lines += [f"[[{table}]]", f"count = {1 + len(others)}", *_channel(users[first])]
+        if recordings:
+            states = list(map(str, recordings[first].tolist()))
+            starts = range(0, len(states), _STATES_PER_LINE)
+            rows = (" ".join(states[start : start + _STATES_PER_LINE]) for start in starts)
+            lines += ["recording = '''", *rows, "'''"]
+    return lines
+
+
+def _channel(user: Channel | RandomOnOff) -> list[str]:
+    if isinstance(user, RandomOnOff):
+        return [f"mean = {list(user.mean)}", f"correlation = {list(user.correlation)}"]
+    rows, rates = user.transition.tolist(), user.rates.tolist()
+    if rates == [0, 1] and all(off == 1 - on for off, on in rows):
+        return [f"p = {rows[1][1]}", f"r = {rows[0][1]}"]
+    return ["transition = [", *(f"    {row}," for row in rows), "]", f"rates = {rates}"]
+
+
+def _quoted(text: str) -> str:
+    """A TOML basic string: JSON's escapes, and DEL, which JSON leaves bare."""
+    return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")

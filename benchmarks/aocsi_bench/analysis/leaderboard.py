@@ -1,0 +1,58 @@
+"""The shipped leaderboard: a row per run, so that users' agents can join without rerunning ours."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from aocsi_bench.analysis.rankings import across_table, ranking_tables
+from aocsi_bench.analysis.results import Results
+from aocsi_bench.analysis.summaries import PER_SEED_COLUMNS
+from aocsi_bench.analysis.text_table import Table
+from aocsi_bench.store.episode_table import from_csv, to_csv
+from aocsi_gym.io.files import write_atomically
+
+_DATA = Path(__file__).with_name("leaderboard_runs")
+
+
+@dataclass
+class Leaderboard:
+    """Per-seed figures, the settings they were measured under, and who could not run."""
+
+    per_seed: pd.DataFrame
+    scenarios: dict[str, dict[str, Any]]
+    absent: dict[tuple[str, str], str]
+
+    @classmethod
+    def of(cls, results: Results) -> "Leaderboard":
+        """From fresh results."""
+        settings = {
+            name: {key: value for key, value in own.items() if key != "definition"}
+            for name, own in results.scenarios.items()
+        }
+        return cls(results.per_seed, settings, results.absent)
+
+    @classmethod
+    def shipped(cls) -> "Leaderboard":
+        """The one in this package."""
+        content = json.loads(_DATA.with_suffix(".json").read_text(encoding="utf-8"))
+        per_seed = from_csv(_DATA.with_suffix(".csv").read_text(encoding="utf-8"), PER_SEED_COLUMNS)
+        absent = {(scenario, agent): why for scenario, agent, why in content["absent"]}
+        return cls(per_seed, content["scenarios"], absent)
+
+    def ship(self) -> None:
+        """Replace the one in this package."""
+        absent = [[*key, why] for key, why in self.absent.items()]
+        content = {"scenarios": self.scenarios, "absent": absent}
+        write_atomically(_DATA.with_suffix(".json"), json.dumps(content, indent=1) + "\n")
+        write_atomically(_DATA.with_suffix(".csv"), to_csv(self.per_seed, float_format="%.8g"))
+
+    def tables(self) -> list[Table]:
+        """The ranking across scenarios, then each scenario's."""
+        across = across_table(self.per_seed)
+        return [
+            *filter(None, [across]),
+            *ranking_tables(self.per_seed, self.scenarios, self.absent),
+        ]

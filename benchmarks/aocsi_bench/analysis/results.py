@@ -1,0 +1,111 @@
+"""Results, and the statistics that tables and reports show."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from aocsi_bench.analysis.rankings import LEGEND, ranking_tables
+from aocsi_bench.analysis.stats import interval
+from aocsi_bench.analysis.summaries import (
+    PER_SEED_COLUMNS,
+    across_scenarios,
+    ceiling_kinds,
+    summarise,
+)
+from aocsi_bench.analysis.text_table import as_text
+from aocsi_bench.store.episode_table import RUN, score_of, value_of
+from aocsi_bench.store.folder import Key, RunFolder
+
+
+@dataclass(repr=False, eq=False)
+class Results:
+    """What `evaluate` returns and `load_results` reads. Printing it gives the ranked tables.
+
+    Attributes:
+        episodes: A row per scenario, agent, seed, phase and episode, as in `episodes.csv`.
+        runs: For each finished run, its `seconds`, `slots_used` and `hyperparameters`.
+        scenarios: Each scenario's settings, by name.
+        skipped: The reason, by (scenario, agent), where an agent does not apply.
+        failed: The error, by (scenario, agent), where an agent raised.
+        notices: Differences between combined folders.
+    """
+
+    episodes: pd.DataFrame
+    runs: list[dict[str, Any]]
+    scenarios: dict[str, dict[str, Any]]
+    skipped: dict[tuple[str, str], str] = field(default_factory=dict)
+    failed: dict[tuple[str, str], str] = field(default_factory=dict)
+    notices: list[str] = field(default_factory=list)
+
+    @cached_property
+    def per_seed(self) -> pd.DataFrame:
+        """A row per run. `train_*` and the regrets are of phase train, the rest of phase eval."""
+        if self.episodes.empty:
+            return pd.DataFrame(columns=PER_SEED_COLUMNS)
+        frame = self.episodes.assign(throughput=value_of(self.episodes))
+        means = ["throughput", "random", "best", "fairness", "mean_age", "dropped"]
+        train, held_out = (
+            frame[frame["phase"] == phase].groupby(RUN, sort=False) for phase in ("train", "eval")
+        )
+        table, learning = held_out[means].mean(), train[means].mean()
+        table = table.assign(
+            score=score_of(table["throughput"], table["random"], table["best"]),
+            train_throughput=learning["throughput"],
+            train_score=score_of(learning["throughput"], learning["random"], learning["best"]),
+            regret=train["regret"].last(),
+            regret_vs_mgf=train["regret_vs_mgf"].last(),
+            best_kind=frame.groupby(RUN, sort=False)["best_kind"].agg(ceiling_kinds),
+        )
+        costs = pd.DataFrame(self.runs)[[*RUN, "seconds", "slots_used"]]
+        return table.reset_index().merge(costs, on=RUN)[PER_SEED_COLUMNS]
+
+    def summary(self) -> pd.DataFrame:
+        """A row per scenario and agent, best first. Each `x_ci` is the 95% half-width of `x`."""
+        return summarise(self.per_seed)
+
+    def paired(self) -> pd.DataFrame:
+        """Held-out throughput of each `agent` less each `other`, on the seeds they share."""
+        columns = self.per_seed[[*RUN, "throughput"]]
+        pairs = columns.merge(columns.rename(columns={"agent": "other"}), on=["scenario", "seed"])
+        rows = [
+            (*key, len(own), *map(float, interval(own["throughput_x"] - own["throughput_y"])))
+            for key, own in pairs.groupby(["scenario", "agent", "other"], sort=False)
+            if key[1] != key[2]
+        ]
+        names = ["scenario", "agent", "other", "seeds", "difference", "difference_ci"]
+        return pd.DataFrame(rows, columns=names)
+
+    def overall(self, measure: str = "score") -> pd.DataFrame:
+        """Interquartile means across scenarios, for agents that have a score on all of them."""
+        return across_scenarios(self.per_seed, measure)
+
+    def __str__(self) -> str:
+        tables = ranking_tables(self.per_seed, self.scenarios, self.absent)
+        return as_text(tables, self.notices, LEGEND)
+
+    __repr__ = __str__
+
+    @property
+    def absent(self) -> dict[tuple[str, str], str]:
+        """A line for each agent that is skipped or failed."""
+        skipped = {key: f"skipped: {reason}" for key, reason in self.skipped.items()}
+        return skipped | {key: f"failed: {error}" for key, error in self.failed.items()}
+
+
+def results_of(folder: RunFolder, only: set[Key] | None = None) -> Results:
+    """The results of all of a folder's runs, or of `only` some."""
+    keys, pairs = folder.keys_in_order(only), None if only is None else {key[:2] for key in only}
+    skipped, failed = (
+        {pair: why for pair, why in sorted(reasons.items()) if pairs is None or pair in pairs}
+        for reasons in folder.absent.values()
+    )
+    shown = {key[0] for key in [*keys, *skipped, *failed]}
+    return Results(
+        folder.episodes(keys),
+        [folder.runs[key] for key in keys],
+        {name: own for name, own in folder.settings["scenarios"].items() if name in shown},
+        skipped,
+        failed,
+    )

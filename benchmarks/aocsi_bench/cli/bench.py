@@ -1,0 +1,98 @@
+"""`aocsi bench`."""
+
+import shlex
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Option
+
+from aocsi_bench.cli.options import Agents, Budget, Horizon, Jobs, MaxAge, Scheduler, Users
+
+
+def bench(
+    scenario: Annotated[
+        list[str] | None, Option(help="A built-in name or a TOML file. Repeatable.")
+    ] = None,
+    agent: Agents = None,
+    suite: Annotated[
+        str | None, Option(help="A built-in suite or a TOML file; other options override it.")
+    ] = None,
+    episodes: Annotated[int | None, Option(help="Episodes of learning. [default: 100]")] = None,
+    eval_episodes: Annotated[
+        int | None, Option(help="Held-out episodes. [default: as many, up to 20]")
+    ] = None,
+    seeds: Annotated[int | None, Option(min=1, help="How many seeds. [default: 5]")] = None,
+    first_seed: Annotated[int, Option(help="Where seeds start; tune away from 0.")] = 0,
+    n_users: Users = None,
+    budget: Budget = None,
+    horizon: Horizon = None,
+    max_age: MaxAge = None,
+    jobs: Jobs = 1,
+    scheduler: Scheduler = None,
+    out: Annotated[
+        Path | None, Option(help="The run folder. [default: under runs/, named by the settings]")
+    ] = None,
+) -> None:
+    """Run agents on scenarios, rank them, and write logs and a report. Rerun it to resume."""
+    from aocsi_bench.analysis.combine import load_results
+    from aocsi_bench.entrants.fingerprints import digest
+    from aocsi_bench.entrants.offers import own_fingerprints
+    from aocsi_bench.report.page import write_report
+    from aocsi_bench.store.folder import slug
+    from aocsi_bench.store.settings import scenario_fingerprint
+    from aocsi_bench.sweep.evaluate import AgentError, evaluate, protocol_of, scenarios_of
+    from aocsi_bench.sweep.suites import load_suite
+
+    plan = load_suite(suite or "starter")
+    if suite is None:  # the defaults must not need torch
+        plan.agents.remove("ppo")
+    agents = agent or plan.agents
+    sizes = {"n_users": n_users, "budget": budget, "max_age": max_age}
+    scenarios = scenarios_of(
+        scenario or plan.scenarios, horizon=_or(horizon, plan.horizon), **sizes
+    )
+    protocol = protocol_of(_or(episodes, plan.episodes), _or(eval_episodes, plan.eval_episodes))
+    if out is None:
+        name = Path(suite).stem if suite else scenarios[0].name
+        settings = digest(protocol, *map(scenario_fingerprint, scenarios), own_fingerprints(agents))
+        out = Path("runs", f"{slug(name)}-{settings[:6]}")
+    failure = None
+    try:
+        evaluate(
+            agents,
+            scenarios,
+            protocol.episodes,
+            range(first_seed, first_seed + _or(seeds, plan.seeds)),
+            eval_episodes=protocol.eval_episodes,
+            out=out,
+            jobs=jobs,
+            scheduler=scheduler,
+            progress=True,
+        )
+    except AgentError as error:
+        failure = error
+    results = load_results(out)
+    typer.echo(f"\n{results}")
+    if results.runs:
+        typer.echo(f"\nReport: {write_report(results, out)}")
+        typer.echo(f"Curves: {_tensorboard()} --logdir {shlex.quote(str(out / 'tb'))}")
+    if failure:
+        typer.echo(f"\n{failure.__notes__[0]}\nerror: {failure}", err=True)
+        raise typer.Exit(1)
+
+
+def _or(given: Any, default: Any) -> Any:
+    return default if given is None else given
+
+
+def _tensorboard() -> str:
+    """How to start the TensorBoard that is installed beside this Python."""
+    import shutil
+
+    beside = Path(sys.executable).with_name("tensorboard")
+    if shutil.which("tensorboard") == str(beside) or not beside.exists():
+        return "tensorboard"
+    inside = beside.is_relative_to(Path.cwd())
+    return shlex.quote(str(beside.relative_to(Path.cwd()) if inside else beside))

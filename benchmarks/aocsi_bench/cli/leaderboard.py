@@ -1,0 +1,27 @@
+"""`aocsi leaderboard`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from aocsi_bench.cli.options import Agents, Jobs, Scheduler
+
+
+def leaderboard(
+    agent: Agents = None,
+    scenario: Annotated[
+        list[str] | None, Option(help="Only these scenarios of the challenge suite. Repeatable.")
+    ] = None,
+    seeds: Annotated[int | None, Option(min=1, help="Fewer seeds than the leaderboard's.")] = None,
+    jobs: Jobs = 1,
+    scheduler: Scheduler = None,
+    out: Annotated[
+        Path | None, Option(help="The run folder for your agents. [default: under runs/]")
+    ] = None,
+) -> None:
+    """Print the leaderboard, with your own agents beside it. Only yours are run."""
+    from aocsi_bench.sweep.challenge import beside
+
+    typer.echo(beside(agent or [], scenario or [], seeds, out, jobs, scheduler))

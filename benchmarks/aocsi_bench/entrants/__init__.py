@@ -1,0 +1,1 @@
+"""From what a user offers to an agent that each run can build."""

@@ -1,0 +1,1 @@
+"""From one agent, scenario and seed to a row per episode."""

@@ -1,0 +1,73 @@
+"""Episodes played inside a kernel, with the trajectories that `env.step` gives."""
+
+import numpy as np
+
+from aocsi_agents.index.agent import IndexAgent
+from aocsi_agents.index.evidence import Evidence, new_evidence, note
+from aocsi_agents.index.table import IndexTable, advance, choose, seek
+from aocsi_bench.play.meter import Meter, Tally, measure
+from aocsi_bench.play.referee import MeteringReferee
+from aocsi_gym.engine.refereeing import Lane, Tables, known, play_slot, services
+from aocsi_gym.primitives.jit import lean_kernel
+
+_NO_EVIDENCE = new_evidence()
+_USER_SLOTS_PER_CALL = 50_000_000  # so that Ctrl-C is heard
+
+
+def play_compiled(agent: IndexAgent, referee: MeteringReferee, learning: bool) -> None:
+    """Play an index agent's episode, leaving the kernel only when it wants to plan."""
+    simulator = referee.simulator
+    scenario = simulator.scenario
+    cursor = np.empty(scenario.n_users, np.int32)
+    while agent.slot < scenario.horizon:
+        table, stop = agent.span()
+        stop = min(stop, agent.slot + _USER_SLOTS_PER_CALL // scenario.n_users)
+        _play_span(
+            table,
+            agent.evidence if learning else _NO_EVIDENCE,
+            referee.meter,
+            referee.tally,
+            simulator.lane(0),
+            simulator.tables,
+            scenario.budget,
+            agent.slot,
+            stop,
+            cursor,
+        )
+        agent.slot = stop
+    referee.ledger.close_row(referee.tally, 0)
+
+
+@lean_kernel
+def _play_span(
+    table: IndexTable,
+    evidence: Evidence,
+    meter: Meter,
+    tally: Tally,
+    lane: Lane,
+    tables: Tables,
+    budget: int,
+    start: int,
+    stop: int,
+    cursor: np.ndarray,
+) -> None:
+    users, clock, work = lane
+    (csi, age), (chosen, last, waited) = known(users), services(users)
+    sums, earned = tally.sums[0], tally.earned[0]
+    guess = start  # any will do, but a constant would compile `choose` twice
+    learning = evidence.counts.size + evidence.log.size > 0
+    steady_until = table.end  # before this slot, no user's row of indices changes
+    for user in range(len(cursor)):
+        steady = table.period[user] == 1
+        steady_until = min(steady_until, table.end + 1 - table.depth[user] if steady else 0)
+    seek(table, start, cursor)
+    for slot in range(start, stop):
+        count, guess = choose(
+            table, slot, cursor, csi, age, budget, chosen, work, guess, evidence.totals
+        )
+        play_slot(users, clock, tables, count, work)
+        measure(meter, sums, earned, users, count, tables)
+        if learning:
+            note(evidence, chosen[:count], last, waited, csi)
+        if slot + 1 >= steady_until:
+            advance(table, slot + 1, cursor)

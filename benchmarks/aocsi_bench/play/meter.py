@@ -1,0 +1,138 @@
+"""What the referee measures in each slot, from statistics that agents never see."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import uint32
+
+from aocsi_gym.engine.kinds import Kinds, matrix_powers
+from aocsi_gym.engine.refereeing import Tables, counts, known, service
+from aocsi_gym.primitives.jit import inlined_kernel, kernel, lean_kernel
+
+_TABLED_AGES = 64
+SLOTS, THROUGHPUT, EXPECTED, AGES, DROPS = range(5)
+
+
+class Meter(NamedTuple):
+    """The tables for expected rates. Rows are the simulator's."""
+
+    expected: np.ndarray  # [row, age - 1]: E[rate | last state, age], up to _TABLED_AGES
+    leap: np.ndarray  # [row, state]: the belief after _TABLED_AGES slots
+    scratch: np.ndarray  # [2, state]
+
+
+class Tally(NamedTuple):
+    """Running sums, in one account for all lanes or in one for each."""
+
+    sums: np.ndarray  # [account, SLOTS..DROPS]
+    earned: np.ndarray  # [account, user]
+
+
+def new_meter(kinds: Kinds) -> Meter:
+    """The meter for a simulator that has these channels."""
+    width = kinds.rates.shape[1]
+    expected, leap = _expected_rates(kinds.transition, kinds.rates)
+    return Meter(expected.reshape(-1, _TABLED_AGES), leap.reshape(-1, width), np.empty((2, width)))
+
+
+def new_tally(n_users: int, accounts: int = 1) -> Tally:
+    """A tally at zero."""
+    return Tally(np.zeros((accounts, 5)), np.zeros((accounts, n_users)))
+
+
+def take_reading(tally: Tally, account: int, is_replay: bool) -> dict[str, float]:
+    """An account's means per slot. It returns to zero."""
+    sums, earned = tally.sums[account], tally.earned[account]
+    _, throughput, expected, ages, drops = (sums / sums[SLOTS]).tolist()
+    n_users, squares = len(earned), float(np.square(earned).sum())
+    fairness = float(earned.sum()) ** 2 / (n_users * squares) if squares else np.nan
+    sums[:] = earned[:] = 0
+    return {
+        "throughput": throughput,
+        "expected_throughput": np.nan if is_replay else expected,
+        "fairness": fairness,
+        "mean_age": ages / n_users,
+        "dropped": drops,
+    }
+
+
+@inlined_kernel
+def measure(
+    meter: Meter,
+    sums: np.ndarray,
+    earned: np.ndarray,
+    users: np.ndarray,
+    n_served: int,
+    tables: Tables,
+) -> None:
+    """Add to one account the slot that one lane has just played. Ages count as they were before."""
+    age = known(users)[1]
+    ages, expected, throughput = np.int64(-len(age)), 0.0, 0.0
+    for user in range(len(age)):
+        ages += age[user]
+    for place in range(n_served):
+        user, row, last, waited, earning = service(users, place, tables)
+        earned[user] += earning
+        throughput += earning
+        ages += waited
+        if waited <= _TABLED_AGES:
+            expected += meter.expected[uint32(row + last), uint32(waited - 1)]
+        else:
+            expected += _expected_when_old(meter, row, last, waited)
+    sums[SLOTS] += 1
+    sums[THROUGHPUT] += throughput
+    sums[EXPECTED] += expected
+    sums[AGES] += ages
+
+
+@lean_kernel
+def measure_step(
+    meter: tuple,
+    tally: tuple,
+    users: np.ndarray,
+    outcome: np.ndarray,
+    tables: tuple,
+    idle: np.ndarray,
+    first: int,
+    horizon: int,
+) -> int:
+    """Add the last step of the lanes from `first` on, until an account has `horizon` slots.
+
+    Returns the lane to go on from, or 0 when all are done. Tuples are plain, for a quicker call.
+    """
+    sums, earned = tally
+    for lane in range(first, len(users)):
+        if not idle[lane]:
+            account, (served, dropped) = lane if len(sums) > 1 else 0, counts(outcome, lane)
+            own = sums[account]
+            measure(Meter(*meter), own, earned[account], users[lane], served, Tables(*tables))
+            own[DROPS] += dropped
+            if own[SLOTS] == horizon:
+                return lane + 1
+    return 0
+
+
+@kernel
+def _expected_rates(transition: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    n_kinds, width = rates.shape
+    expected, leap = np.zeros((n_kinds, width, _TABLED_AGES)), np.empty_like(transition)
+    for kind in range(n_kinds):
+        powers = matrix_powers(transition[kind : kind + 1], _TABLED_AGES)[0]
+        for age, last, state in np.ndindex(powers.shape):
+            expected[kind, last, age] += powers[age, last, state] * rates[kind, state]
+            leap[kind, last, state] = powers[-1, last, state]
+    return expected, leap
+
+
+@lean_kernel
+def _expected_when_old(meter: Meter, row: int, last: int, age: int) -> float:
+    now, then = meter.scratch[0], meter.scratch[1]
+    for state in range(len(now)):
+        now[state] = meter.expected[row + state, (age - 1) % _TABLED_AGES]
+    for _ in range((age - 1) // _TABLED_AGES):
+        for state in range(len(now)):
+            then[state] = 0
+            for via in range(len(now)):
+                then[state] += meter.leap[row + state, via] * now[via]
+        now, then = then, now
+    return now[last]

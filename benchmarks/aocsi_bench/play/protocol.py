@@ -1,0 +1,25 @@
+"""Which episodes a run plays."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from aocsi_gym import Scenario
+
+HELD_OUT = 2**40  # phase eval of seed s is the environment's seed s + HELD_OUT
+PHASES = ("train", "eval")
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """How many episodes each phase has."""
+
+    episodes: int
+    eval_episodes: int
+
+    def phase(self, name: str, scenario: Scenario, seed: int) -> tuple[int, list[Scenario]]:
+        """The environment's seed, and the statistics in force in each episode of the phase."""
+        if name == "train":
+            return seed, [scenario.in_episode(k + 1) for k in range(self.episodes)]
+        return seed + HELD_OUT, [scenario.in_episode(self.episodes)] * self.eval_episodes

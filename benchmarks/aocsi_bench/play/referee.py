@@ -1,0 +1,57 @@
+"""The one metered environment: a referee on the simulator, whatever face is built on it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from aocsi_bench.play.ledger import Ledger
+from aocsi_bench.play.meter import Meter, measure_step, new_meter, new_tally
+from aocsi_gym import Scenario
+from aocsi_gym.engine.kinds import Kinds
+from aocsi_gym.engine.simulator import Simulator
+
+
+class MeteringReferee:
+    """Makes a simulator play a ledger's episodes, whatever seeds it gets, and meters each slot.
+
+    When the statistics change, episodes in progress are cut short.
+
+    Args:
+        by_lane: Give each lane's episode a row of its own, in place of the ledger's blocks.
+    """
+
+    def __init__(self, ledger: Ledger, simulator: Simulator, by_lane: bool = False) -> None:
+        self.ledger, self.simulator = ledger, simulator
+        n_lanes, n_users = simulator.ages.shape
+        self.tally = new_tally(n_users, n_lanes) if by_lane else ledger.tally
+        self._nobody = np.zeros(n_lanes, bool)
+        self._kinds: Kinds | None = None
+        simulator.referee = self
+
+    @property
+    def meter(self) -> Meter:
+        """The tables for the statistics that the simulator now has."""
+        if self._kinds is not self.simulator.kinds:
+            self._kinds = self.simulator.kinds
+            self._meter = new_meter(self._kinds)
+        return self._meter
+
+    def episodes(self, lanes: Sequence[int]) -> list[tuple[int, Scenario]]:
+        """The ledger's next ones."""
+        return [(key, self.ledger.in_force()) for key in self.ledger.next_keys(len(lanes))]
+
+    def slot_played(self, idle: np.ndarray | None) -> None:
+        """Meter it, lane by lane, and close each row as it fills."""
+        simulator, ledger, lane = self.simulator, self.ledger, 0
+        while lane := measure_step(
+            tuple(self.meter),
+            tuple(self.tally),
+            simulator.users,
+            simulator.outcome,
+            tuple(simulator.tables),
+            self._nobody if idle is None else idle,
+            lane,
+            ledger.scenario.horizon,
+        ):
+            ledger.close_row(self.tally, (lane - 1) % len(self.tally.sums))
+            simulator.truncate([own is not ledger.in_force() for own in simulator.current])

@@ -1,0 +1,164 @@
+"""Run folders. `docs/formats.md` describes the layout.
+
+A finished run is committed by one atomic write into `pending/`. When a sweep ends, however it
+ends, pending runs are merged into `episodes.csv` and `run.json`; after a kill, the next one does.
+"""
+
+import json
+import os
+import re
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from filelock import FileLock, Timeout
+
+from aocsi_bench.entrants.fingerprints import digest
+from aocsi_bench.store.episode_table import COLUMNS, RUN, from_csv, to_csv
+from aocsi_gym.io.files import PARTIAL_SUFFIX, write_atomically
+from aocsi_gym.io.text import decode
+
+FORMAT_VERSION = 1
+CEILING = "ceiling"
+_OWN_NAMES = ("episodes.csv", "tb", "models", "pending", "report.html", "figures", "table.md")
+_PLAIN = re.compile(r"(?!(con|prn|aux|nul|com\d|lpt\d)$)[a-z0-9][a-z0-9_-]{0,59}")
+
+Key = tuple[str, str, int]
+
+
+class FolderError(ValueError):
+    """A run folder cannot be read, or cannot take these runs."""
+
+
+def slug(name: str) -> str:
+    """A safe file name that no other name shares, even where letter case does not count."""
+    if _PLAIN.fullmatch(name) and name != CEILING:
+        return name
+    return f"{re.sub('[^A-Za-z0-9]+', '-', name).strip('-')[:50] or 'name'}~{digest(name)[:8]}"
+
+
+def key_of(run: dict[str, Any]) -> Key:
+    """A run's scenario, agent and seed."""
+    return run["scenario"], run["agent"], run["seed"]
+
+
+class RunFolder:
+    """A folder's settings and finished runs. With no path it lives in memory only."""
+
+    def __init__(self, path: Path | None) -> None:
+        self.path = path
+        self.settings: dict[str, Any] = {"scenarios": {}, "agents": {}, "versions": []}
+        self.runs: dict[Key, dict[str, Any]] = {}
+        self.frames: dict[Key, pd.DataFrame] = {}
+        self.absent: dict[str, dict[tuple[str, str], str]] = {"skipped": {}, "failed": {}}
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> "RunFolder":
+        """Open a folder, taking in any runs that an interrupted sweep left pending."""
+        folder, path = cls(Path(path)), Path(path)
+        if not (path / "run.json").is_file():
+            raise FolderError(f"{path} is not a run folder: it has no run.json")
+        with _reading(path / "run.json") as text:
+            content = json.loads(text)
+            if content["format_version"] != FORMAT_VERSION:
+                raise ValueError(
+                    f"its format version is {content['format_version']} and this release reads "
+                    f"{FORMAT_VERSION}; upgrade aocsi-gym"
+                )
+            folder.settings = {key: content[key] for key in folder.settings}
+            folder.runs = {key_of(run): run for run in content["runs"]}
+            for state, reasons in folder.absent.items():
+                reasons |= {
+                    (own["scenario"], own["agent"]): own["reason"] for own in content[state]
+                }
+        if folder.runs:
+            with _reading(path / "episodes.csv") as text:
+                folder.frames = dict(iter(from_csv(text).groupby(RUN, sort=False)))
+        for file in sorted(path.glob("pending/*.json")):
+            with _reading(file) as text:
+                run = json.loads(text)
+                folder.frames[key_of(run)] = from_csv(run.pop("episodes"))
+                folder.runs[key_of(run)] = run
+        for key in folder.runs:
+            own = folder.settings["scenarios"][key[0]]
+            if len(folder.frames.get(key, ())) != own["episodes"] + own["eval_episodes"]:
+                raise FolderError(
+                    f"{path / 'episodes.csv'} lacks rows of the run {key}, or has more"
+                )
+        return folder
+
+    def add(self, run: dict[str, Any], frame: pd.DataFrame, files: dict[str, bytes]) -> None:
+        """Commit a finished run, after the `files` that go with it."""
+        if self.path is not None:
+            for name, content in files.items():
+                write_atomically(self.path / name, content)
+            entry = json.dumps(run | {"episodes": to_csv(frame)})
+            write_atomically(self.path / "pending" / f"{digest(key_of(run))}.json", entry)
+        self.runs[key_of(run)], self.frames[key_of(run)] = run, frame
+
+    def save(self) -> None:
+        """Merge pending runs into the folder's two files. It can be cut short at any point."""
+        if self.path is None:
+            return
+        keys = self.keys_in_order()
+        runs = [self.runs[key] for key in keys]
+        content = {"format_version": FORMAT_VERSION, **self.settings, "runs": runs}
+        for state, reasons in self.absent.items():
+            content[state] = [
+                {"scenario": scenario, "agent": agent, "reason": reason}
+                for (scenario, agent), reason in sorted(reasons.items())
+            ]
+        pending = self.path / "pending"
+        if pending.exists():
+            write_atomically(self.path / "episodes.csv", to_csv(self.episodes(keys)))
+        write_atomically(self.path / "run.json", json.dumps(content, indent=1) + "\n")
+        shutil.rmtree(pending, ignore_errors=True)
+
+    def keys_in_order(self, only: set[Key] | None = None) -> list[Key]:
+        """All runs, or `only` some, in an order that does not depend on when they finished."""
+        scenarios, agents = list(self.settings["scenarios"]), list(self.settings["agents"])
+        keys = [key for key in self.runs if only is None or key in only]
+        return sorted(keys, key=lambda key: (scenarios.index(key[0]), agents.index(key[1]), key[2]))
+
+    def episodes(self, keys: list[Key]) -> pd.DataFrame:
+        """The rows of these runs."""
+        frames = [self.frames[key] for key in keys] or [pd.DataFrame(columns=COLUMNS)]
+        return pd.concat(frames, ignore_index=True)
+
+
+@contextmanager
+def writing(path: Path | None) -> Iterator[RunFolder]:
+    """A new or existing folder, held against other writers."""
+    if path is None:
+        yield RunFolder(None)
+        return
+    if path.exists() and not path.is_dir():
+        raise FolderError(f"{path} is a file, not a folder")
+    path.mkdir(parents=True, exist_ok=True)
+    try:
+        held = FileLock(path / ".lock").acquire(timeout=0)
+    except Timeout:
+        raise FolderError(f"another sweep is writing to {path}; wait, or choose another") from None
+    with held:
+        if (path / "run.json").exists():
+            for leftover in path.rglob(f".*{PARTIAL_SUFFIX}"):
+                leftover.unlink()
+            yield RunFolder.read(path)
+        elif taken := [name for name in _OWN_NAMES if (path / name).exists()]:
+            raise FolderError(
+                f"{path} is not a run folder, and its {taken[0]} would be overwritten"
+            )
+        else:
+            yield RunFolder(path)
+
+
+@contextmanager
+def _reading(file: Path) -> Iterator[str]:
+    try:
+        yield decode(file.read_bytes())
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else error
+        raise FolderError(f"cannot read {file}: {cause}") from None

@@ -1,0 +1,108 @@
+import csv
+import re
+from html.parser import HTMLParser
+
+import pandas as pd
+import pytest
+
+from aocsi_bench import evaluate, load_results, write_report
+from aocsi_bench.report.style import styles_for
+from aocsi_gym import load_scenario
+
+SMALL = {"episodes": 3, "seeds": 2, "horizon": 20}
+NAMES = [
+    "<script>alert(1)</script>",
+    "=1+1",
+    "../../up",
+    "NA",
+    "_a$\\frac{$ & 50%|b",
+    "'q",
+    "Maf",
+    "ceiling",
+]
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.links, self.text = [], [], []
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.links += [value for key, value in attributes if key in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text.append(data)
+
+
+def test_names_stay_text_everywhere(tmp_path):
+    out, scenario = tmp_path / "a" / "run", load_scenario("trap").renamed("../<b>x")
+    results = evaluate(dict.fromkeys([*NAMES, "maf"], "maf"), scenario, **SMALL, out=out)
+    pd.testing.assert_frame_equal(load_results(out).episodes, results.episodes)
+    page = Page(write_report(results, out))
+    assert not {"script", "b"} & set(page.tags)
+    assert {*NAMES, "../<b>x"} <= set(page.text)
+    assert all(link.startswith(("data:", "#")) for link in page.links)
+    assert all(path.is_relative_to(out) for path in tmp_path.rglob("*") if path.is_file())
+    assert len({path.name.lower() for path in out.glob("tb/*/*")}) == len(NAMES) + 2
+    with (out / "episodes.csv").open() as file:
+        assert not any(row["agent"].startswith("=") for row in csv.DictReader(file))
+    assert r"\_a\$\textbackslash{}frac\{\$ \& 50\%\textbar{}b" in (out / "table.tex").read_text()
+    markdown = (out / "table.md").read_text(encoding="utf-8")
+    assert "<script>" not in markdown and r"50%\|b" in markdown
+
+
+def test_folders_combine_and_differences_are_flagged(cli, tmp_path):
+    evaluate(["mgf", "maf"], ["trap", "onoff"], **SMALL, out="old")
+    evaluate(["myopic", "maf"], ["trap", "onoff"], **SMALL, out="new")
+    evaluate({"mgf": "random"}, "trap", **SMALL | {"horizon": 25}, out="odd")
+    together = evaluate(["mgf", "maf", "myopic"], ["trap", "onoff"], **SMALL)
+    combined = load_results("old", "new")
+    pd.testing.assert_frame_equal(combined.episodes, together.episodes)
+    assert not combined.notices
+    assert cli("report", "old", "new", "--out", "both")[0] == 0
+    assert {path.name for path in (tmp_path / "both/figures").iterdir()} == {
+        f"{stem}.{suffix}"
+        for stem in ("trap", "onoff", "all.scenarios")
+        for suffix in ("png", "pdf")
+    }
+    text = " ".join(Page(tmp_path / "both/report.html").text)
+    assert all(part in text for part in ("Paired differences", "Interquartile", "upper bound"))
+    flagged = cli("report", "old", "odd", "--out", "mixed")[1]
+    assert re.search(r"horizon 20 and 25.*shown apart, as trap \[odd\]", flagged)
+    assert "mgf [odd]" in flagged
+    assert "Settings differ" in (tmp_path / "mixed/report.html").read_text(encoding="utf-8")
+
+
+def test_an_agent_keeps_its_colour():
+    alone, among = styles_for(["mgf"]), styles_for(["x", "random", "mgf", "y"])
+    assert alone["mgf"] == among["mgf"]
+    assert len({style["color"] for style in among.values()}) == 4
+
+
+def test_the_leaderboard_takes_a_new_agent_without_running_ours(cli, tmp_path):
+    code, out, _ = cli(
+        "leaderboard", "--agent", "again=myopic", "--scenario", "random-mix", "--seeds", 2
+    )
+    assert code == 0 and "index-ppo" in out
+    assert {run["agent"] for run in load_results(*tmp_path.glob("runs/*")).runs} == {"again"}
+    ours, yours = (
+        re.findall(rf"\d+  {name} +(\S+ ± \S+)", out) for name in ("myopic", r"again \(yours\)")
+    )
+    assert ours == yours != []
+
+
+def test_the_leaderboard_is_of_todays_scenarios_and_agents():
+    from aocsi_bench.analysis.leaderboard import Leaderboard
+    from aocsi_bench.store.settings import scenario_fingerprint
+    from aocsi_bench.sweep.suites import load_suite
+
+    board, suite = Leaderboard.shipped(), load_suite("challenge")
+    shipped = {name: own["fingerprint"] for name, own in board.scenarios.items()}
+    assert shipped == {name: scenario_fingerprint(load_scenario(name)) for name in suite.scenarios}
+    agents = ["whittle", "online-mgf", "online-whittle"]
+    fresh = evaluate(agents, "trap", seeds=1).per_seed
+    both = fresh.merge(board.per_seed, on=["scenario", "agent", "seed"])
+    assert len(both) == 3
+    assert both["regret_x"].tolist() == pytest.approx(both["regret_y"].tolist(), rel=1e-2)

@@ -1,0 +1,230 @@
+"""Resuming, refusing and running in parallel."""
+
+import errno
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from aocsi_agents import load_agent
+from aocsi_bench import FolderError, evaluate, load_results, write_report
+from aocsi_bench.store.folder import writing
+from aocsi_gym import Channel, load_scenario
+from conftest import SAMPLES, scalars
+
+SMALL = {"episodes": 3, "horizon": 30}
+# Waits in its second seed for as long as the file `hold` exists, and says so through `held`.
+WAITING = """
+import os, pathlib, time
+from aocsi_agents import Agent
+from helper import pick
+
+class Waiting(Agent):
+    def start(self, problem, seed=0):
+        super().start(problem, seed)
+        hold = pathlib.Path(os.environ.get("HOLD", "nowhere"))
+        if seed == 1 and hold.exists():
+            hold.with_name("pid").write_text(str(os.getpid()))
+            hold.with_name("pid").rename(hold.with_name("held"))
+            for _ in range(1200):
+                time.sleep(0.1 * hold.exists())
+
+    def act(self, obs, info):
+        return pick(self.rng)
+"""
+COMMAND = ["bench", "--scenario", "trap", "--episodes", "3", "--horizon", "30", "--seeds", "3"]
+COMMAND += ["--agent", "pooled-mgf", "--agent", "mine.py:Waiting", "--agent", "random"]
+
+
+def wait_for(condition):
+    for _ in range(1200):
+        if result := condition():
+            return result
+        time.sleep(0.1)
+    raise TimeoutError
+
+
+@pytest.fixture
+def start():
+    """Starts Python processes, and ends those that are left."""
+    processes = []
+
+    def begin(*arguments, hold, **options):
+        environment = os.environ | {"HOLD": str(hold)}
+        processes.append(subprocess.Popen([sys.executable, *arguments], env=environment, **options))
+        return processes[-1]
+
+    yield begin
+    for process in processes:
+        process.kill()
+        process.wait()
+
+
+@pytest.fixture
+def straight(cli, tmp_path):
+    """The folder of the command, run without a hitch."""
+    (tmp_path / "mine.py").write_text(WAITING)
+    (tmp_path / "helper.py").write_text("def pick(rng): return rng.permutation(10) < 2")
+    assert cli(*COMMAND, "--out", "straight")[0] == 0
+    return tmp_path / "straight"
+
+
+def assert_same_results(folder, expected):
+    assert (folder / "episodes.csv").read_bytes() == (expected / "episodes.csv").read_bytes()
+    files = [
+        {p.relative_to(own) for p in own.rglob("*") if p.name != ".lock"}
+        for own in (folder, expected)
+    ]
+    assert files[0] == files[1]
+    for events in expected.glob("tb/*/*/seed-*"):
+        own = scalars(folder / events.relative_to(expected))
+        assert own["train/throughput"] == scalars(events)["train/throughput"]
+        assert len(own["train/throughput"]) == 3
+
+
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
+def test_an_interrupted_sweep_resumes(cli, tmp_path, straight, start, how):
+    (tmp_path / "hold").touch()
+    process = start(
+        *["-m", "aocsi_bench", *COMMAND, "--out", "cut"],
+        hold=tmp_path / "hold",
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    wait_for((tmp_path / "held").exists)
+    assert "another sweep is writing" in cli(*COMMAND, "--out", "cut")[2]
+    process.send_signal(how)
+    assert process.wait(60) != 0
+    assert len(load_results(tmp_path / "cut").runs) == 4
+    code, _, progress = cli(*COMMAND, "--out", "cut")
+    assert code == 0 and "[5/5] runs" in progress
+    assert_same_results(tmp_path / "cut", straight)
+
+
+def test_a_full_disk_at_any_write_loses_nothing(tmp_path, monkeypatch):
+    def sweep(name):
+        evaluate(["maf", "online-mgf"], "trap", seeds=1, **SMALL, out=tmp_path / name)
+
+    sweep("straight")
+    for room in range(9):
+        writes = iter(range(room))
+
+        def fsync(descriptor, writes=writes):
+            if next(writes, None) is None:
+                os.ftruncate(descriptor, 5)
+                raise OSError(errno.ENOSPC, "No space left on device")
+
+        with monkeypatch.context() as patch:
+            patch.setattr(os, "fsync", fsync)
+            with pytest.raises(OSError, match="No space left"):
+                sweep(str(room))
+        sweep(str(room))
+        assert_same_results(tmp_path / str(room), tmp_path / "straight")
+
+
+def test_two_jobs_give_the_same_results(cli, tmp_path, straight):
+    assert cli(*COMMAND, "--out", "two", "--jobs", 2)[0] == 0
+    assert_same_results(tmp_path / "two", straight)
+
+
+def test_a_cluster_gives_the_same_results_though_a_worker_dies(tmp_path, straight, start):
+    remote, hold = tmp_path / "remote", tmp_path / "remote" / "hold"
+    remote.mkdir()
+    hold.touch()
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    local += ["--scheduler-file", "scheduler.json"]
+    start("-m", "distributed.cli.dask_scheduler", "--port", "0", *local, hold=hold, cwd=remote)
+    described = wait_for(lambda: [text for p in remote.glob("*.json") if (text := p.read_text())])
+    worker = ["-m", "distributed.cli.dask_worker", "--no-nanny", "--nthreads", "1", *local]
+    workers = [start(*worker, "--local-directory", ".", hold=hold, cwd=remote) for _ in range(2)]
+    address = json.loads(described[0])["address"]
+    sweep = start("-m", "aocsi_bench", *COMMAND, "--out", "dask", "--scheduler", address, hold=hold)
+    wait_for((remote / "held").exists)
+    for name in ("mine.py", "helper.py"):  # workers cannot be reading the user's files
+        (tmp_path / name).unlink()
+    {worker.pid: worker for worker in workers}[int((remote / "held").read_text())].kill()
+    hold.unlink()
+    assert sweep.wait(180) == 0
+    assert_same_results(tmp_path / "dask", straight)
+
+
+def test_more_seeds_and_agents_run_only_what_is_new(tmp_path):
+    first = evaluate("maf", "trap", seeds=2, **SMALL, out=tmp_path)
+    more = evaluate(["maf", "mgf"], "trap", seeds=3, **SMALL, out=tmp_path)
+    assert more.runs[:2] == first.runs  # wall times included
+    fresh = evaluate(["maf", "mgf"], "trap", seeds=3, **SMALL)
+    pd.testing.assert_frame_equal(load_results(tmp_path).episodes, fresh.episodes, check_exact=True)
+
+
+@pytest.mark.parametrize("file", ["mine.py", "helper.py"])
+def test_a_changed_agent_file_is_refused(cli, tmp_path, straight, file):
+    before = (straight / "run.json").read_bytes()
+    (tmp_path / file).write_text((tmp_path / file).read_text() + "\nCHANGED = True\n")
+    assert "Waiting has changed" in cli(*COMMAND, "--out", "straight")[2]
+    assert (straight / "run.json").read_bytes() == before
+
+
+def test_changed_settings_and_functions_are_refused(tmp_path):
+    def serving(count):
+        return lambda obs: np.arange(10) < count
+
+    evaluate(serving(2), "trap", seeds=1, **SMALL, out=tmp_path)
+    evaluate(serving(2), "trap", seeds=2, **SMALL, out=tmp_path)
+    for agent, scenario, episodes, message in (
+        (serving(1), "trap", 3, "has changed"),
+        ("maf", "trap", 4, "episodes 3 and 4"),
+        ("maf", load_scenario("bursty", budget=2).renamed("trap"), 3, "the channels"),
+    ):
+        with pytest.raises(FolderError, match=message):
+            evaluate(agent, scenario, episodes, 1, horizon=30, out=tmp_path)
+    assert len(load_results(tmp_path).runs) == 2
+
+
+def test_foreign_damaged_and_newer_folders_are_refused(tmp_path):
+    (tmp_path / "episodes.csv").write_text("mine")
+    with pytest.raises(FolderError, match="would be overwritten"), writing(tmp_path):
+        pass
+    folder = tmp_path / "run"
+    evaluate("maf", "trap", seeds=1, **SMALL, out=folder)
+    lines = (folder / "episodes.csv").read_text().splitlines(keepends=True)
+    (folder / "episodes.csv").write_text("".join(lines[:-1]))
+    with pytest.raises(FolderError, match="lacks rows"):
+        load_results(folder)
+    (folder / "run.json").write_text('{"format_version": 2}')
+    with pytest.raises(FolderError, match="upgrade"):
+        load_results(folder)
+
+
+@pytest.mark.filterwarnings("ignore:.*other package versions")
+def test_a_version_1_run_folder_opens_reports_and_resumes(tmp_path):
+    folder = shutil.copytree(SAMPLES / "v1/run", tmp_path / "run")
+    stored = load_results(folder)
+    assert write_report(stored, tmp_path / "report").exists()
+    agents = ["mgf", "online-mgf"]
+    assert evaluate(agents, "trap-small", seeds=2, **SMALL, out=folder).runs == stored.runs
+    fresh = evaluate(agents, "trap-small", seeds=2, **SMALL)
+    pd.testing.assert_frame_equal(fresh.episodes, stored.episodes, atol=1e-5)
+
+
+def test_version_1_scenarios_open():
+    scenario = load_scenario(SAMPLES / "v1/every-channel.toml")
+    assert [user.rates[-1] for user in scenario.users[:6]] == pytest.approx([1, 1, 5, 4, 1, 2])
+    assert scenario.users[6] == Channel.rayleigh(10, 20, 0.001, 3)
+    assert 0.4 <= scenario.for_seed(3).users[7].mean_rate <= 0.5
+    assert load_scenario(SAMPLES / "v1/changing.toml").in_episode(4).users[
+        0
+    ].mean_rate == pytest.approx(0.2)
+    assert load_scenario(SAMPLES / "v1/replayed.toml").recordings[1].tolist() == [1, 1, 0]
+
+
+@pytest.mark.parametrize("name", ["online-mgf", "online-whittle", "pooled-mgf"])
+def test_version_1_learners_open(name):
+    agent = load_agent(SAMPLES / f"v1/{name}.npz")
+    assert agent.estimated_transitions()[2, 1, 1] == pytest.approx(0.85, abs=0.03)
+    assert agent.schedule([0, 0, 1, 0], [1, 1, 1, 1]).tolist() == [0, 0, 1, 0]
