@@ -77,7 +77,7 @@ class Agent:
         known_statistics: Set it to True on the class to get `problem.channels`.
         problem: What the agent is told. Set by `start`.
         rng: The agent's own generator. Set by `start`.
-        training: False once the policy is frozen; `observe` is then no longer called.
+        training: False once the policy is frozen. The harness sets it, and does not read it.
         price: If not None, it is logged after each episode.
     """
 

@@ -18,6 +18,7 @@ from aocsi_gym.engine.dynamics import (
     LAST,
     ROW,
     SERVED,
+    SLOT,
     TRUE,
     WAITED,
     Tables,
@@ -40,6 +41,7 @@ __all__ = [
     "serve",
     "service",
     "services",
+    "slot_of",
 ]
 
 
@@ -92,3 +94,9 @@ def hidden_row(users: np.ndarray, user: int) -> int:
 def counts(outcome: np.ndarray, lane: int) -> tuple[int, float]:
     """How many users a lane served in its last step, and how many requests it dropped."""
     return int(outcome[lane, SERVED]), outcome[lane, DROPPED]
+
+
+@inlined_kernel
+def slot_of(clock: np.ndarray) -> int:
+    """The slots that a lane has played in its episode."""
+    return clock[SLOT]

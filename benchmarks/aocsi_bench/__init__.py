@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from aocsi_bench.logs.table import LogError
     from aocsi_bench.report.page import write_report
     from aocsi_bench.store.folder import FolderError
-    from aocsi_bench.sweep.evaluate import AgentError, evaluate
+    from aocsi_bench.sweep.evaluate import evaluate
+    from aocsi_bench.sweep.sweep import AgentError
 
 __all__ = [
     "AgentError",
@@ -30,7 +31,7 @@ __all__ = [
 
 # Names load on first use, so that `aocsi --help` does not wait for numba and pandas.
 _HOMES = {
-    "AgentError": "sweep.evaluate",
+    "AgentError": "sweep.sweep",
     "FolderError": "store.folder",
     "LogError": "logs.table",
     "Results": "analysis.results",

@@ -52,6 +52,11 @@ class Learner(IndexAgent):
 
     def to_bytes(self) -> bytes:
         """The saved form: an `.npz` archive of plain arrays, with a JSON header."""
+        if not type(self).__module__.startswith("aocsi_agents"):
+            raise ValueError(
+                f"{type(self).__name__} is a subclass of {self.NAME}, and a saved learner holds no "
+                f"code: it would load as the stock {self.NAME}. Use pickle for it"
+            )
         problem = self.problem
         header = {
             "format_version": FORMAT_VERSION,

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from aocsi_agents.sb3.vec_env import AoCSIVecEnv
 
 MAX_SUBSETS = 5000  # a network has an output for each
+_FEWEST_UPDATES = 10  # when long rollouts call for fewer environments
 MAX_PICK_WORK = 10_000  # N × M: the sequential form sees all users at each of M steps a slot
 
 
@@ -59,7 +60,7 @@ class DeepLearner(SelfTraining, ModelAgent):
             if option not in accepted:
                 names = ["form", "n_envs", "tuned", *sorted(accepted)]
                 raise ValueError(unknown("option", option, names))
-        self.hyperparameters = hyperparameters
+        self.hyperparameters, self._any_lanes = hyperparameters, n_envs is None
         self.model = None
 
     def start(self, problem: Problem, seed: int = 0) -> None:
@@ -75,6 +76,11 @@ class DeepLearner(SelfTraining, ModelAgent):
 
     def train(self, trial: Any) -> Agent:
         self.n_envs = trial.even_lanes(self.n_envs)
+        steps = self._settings(self.n_envs, trial.slots).get("n_steps", self._default("n_steps"))
+        slots = -(-(steps or 1) // self._steps_per_slot)
+        if self._any_lanes and slots * self.n_envs > trial.slots:
+            self.n_envs = max(1, trial.slots // (_FEWEST_UPDATES * slots))
+            self.n_envs = trial.even_lanes(self.n_envs)
         self.fit(trial.make_sb3(self.n_envs, form=self.form, features=self.features), trial.slots)
         return self
 
@@ -82,16 +88,21 @@ class DeepLearner(SelfTraining, ModelAgent):
         """Train on `slots` slots of `env`, which has this agent's form and features."""
         from aocsi_agents.sb3.training import CentredRewards, learn_exactly
 
-        steps_per_slot = self.problem.budget if self.form == "sequential" else 1
-        settings = {"policy": "MlpPolicy", "device": "cpu"}
-        if self.tuned:
-            settings |= self.defaults(env.num_envs, steps_per_slot, slots)
-        self.settings = settings | self.hyperparameters
+        steps_per_slot, self.settings = self._steps_per_slot, self._settings(env.num_envs, slots)
         seen = CentredRewards(env, steps_per_slot) if self.tuned else env
         seed = int(self.rng.integers(2**31))
         self.model = self._algorithm()(env=seen, seed=seed, **self.settings)
         learn_exactly(self.model, slots * steps_per_slot)
         self.model.env = None
+        if not self.model._n_updates:
+            names = ("n_steps", "learning_starts", "train_freq")
+            waits = {
+                name: own for name in names if (own := self.settings.get(name, self._default(name)))
+            }
+            raise CannotRun(
+                f"it made no update in {slots:,} slots, with {env.num_envs} environments and "
+                f"{waits}; lower those, or give it more episodes"
+            )
 
     def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
         """The tuned hyperparameters."""
@@ -104,9 +115,24 @@ class DeepLearner(SelfTraining, ModelAgent):
 
     def to_bytes(self) -> bytes:
         """The model, as SB3 saves it."""
+        if (type(self).predict, type(self).act) != (DeepLearner.predict, DeepLearner.act):
+            raise ValueError(f"{type(self).__name__} acts in its own way, which a zip would lack")
         file = io.BytesIO()
         self.model.save(file)
         return file.getvalue()
+
+    @property
+    def _steps_per_slot(self) -> int:
+        return self.problem.budget if self.form == "sequential" else 1
+
+    def _settings(self, n_envs: int, slots: int) -> dict[str, Any]:
+        tuned = self.defaults(n_envs, self._steps_per_slot, slots) if self.tuned else {}
+        return {"policy": "MlpPolicy", "device": "cpu"} | tuned | self.hyperparameters
+
+    def _default(self, option: str) -> Any:
+        """The library's own value of an option, or None if the algorithm has no such option."""
+        parameter = inspect.signature(self._algorithm()).parameters.get(option)
+        return parameter and parameter.default
 
     def _algorithm(self) -> Any:
         module, name = self.ALGORITHM
@@ -126,11 +152,12 @@ def _network(relu: bool = False) -> dict[str, Any]:
     return {"activation_fn": ReLU if relu else Tanh, "optimizer_kwargs": optimizer}
 
 
-def _ppo_defaults(n_envs: int, steps_per_slot: int) -> dict[str, Any]:
-    n_steps = max(2, round(2000 / n_envs / 4)) * 4 * steps_per_slot
+def _ppo_defaults(n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
+    rollout = min(max(2, round(2000 / n_envs / 4)) * 4, slots // n_envs)
+    n_steps = max(2, rollout * steps_per_slot)
     return {
         "n_steps": n_steps,
-        "batch_size": n_steps * n_envs // 4,
+        "batch_size": max(2, n_steps * n_envs // 4),
         "n_epochs": 2,
         "gamma": 0.95 ** (1 / steps_per_slot),
         "gae_lambda": 0.5 ** (1 / steps_per_slot),
@@ -145,7 +172,7 @@ class PPO(DeepLearner):
     FORM = "scores"
 
     def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
-        return _ppo_defaults(n_envs, steps_per_slot) | {
+        return _ppo_defaults(n_envs, steps_per_slot, slots) | {
             "n_epochs": 4,
             "target_kl": 1.0,  # a step's divergence grows with N; at 1000 users, ratios overflow
             "policy_kwargs": _network() | {"log_std_init": -1.0},
@@ -160,7 +187,7 @@ class A2C(DeepLearner):
 
     def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
         return {
-            "n_steps": 8 * steps_per_slot,
+            "n_steps": max(2, min(8, slots // n_envs) * steps_per_slot),
             "gamma": 0.95 ** (1 / steps_per_slot),
             "gae_lambda": 0.5 ** (1 / steps_per_slot),
             "learning_rate": _falling(2e-3),
@@ -181,9 +208,9 @@ class DQN(DeepLearner):
     def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
         return {
             "buffer_size": 200_000,
-            "learning_starts": 1000,
+            "learning_starts": min(1000, slots // 2),
             "batch_size": 256,
-            "train_freq": max(1, round(100 / n_envs)),
+            "train_freq": max(1, round(min(100, slots // 4) / n_envs)),
             "target_update_interval": 5000,
             "gamma": 0.8 ** (1 / steps_per_slot),
             "exploration_fraction": 0.6,
@@ -201,7 +228,7 @@ class MaskablePPO(DeepLearner):
     N_ENVS = 200
 
     def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
-        defaults = _ppo_defaults(n_envs, steps_per_slot)
+        defaults = _ppo_defaults(n_envs, steps_per_slot, slots)
         return defaults | {"ent_coef": 0.01, "policy_kwargs": _network(relu=True)}
 
 
@@ -217,7 +244,7 @@ class IndexPPO(PPO):
     def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
         from aocsi_agents.sb3.index_policy import IndexPolicy
 
-        return _ppo_defaults(n_envs, steps_per_slot) | {
+        return _ppo_defaults(n_envs, steps_per_slot, slots) | {
             "policy": IndexPolicy,
             "gae_lambda": 0.3,
             "ent_coef": 0.01,  # without it, indices grow apart and some users are never tried again

@@ -1,9 +1,11 @@
 """Reading run folders side by side."""
 
+import itertools
 import os
 from typing import Any
 
 from aocsi_bench.analysis.results import Results, results_of
+from aocsi_bench.entrants.provenance import conflicts
 from aocsi_bench.store.folder import FolderError, RunFolder
 from aocsi_bench.store.settings import differences
 
@@ -18,24 +20,7 @@ def load_results(*folders: str | os.PathLike[str]) -> Results:
         raise FolderError("name at least one run folder")
     merged, notices = RunFolder(None), []
     for path in folders:
-        folder, renamed = RunFolder.read(path), {}
-        for part in ("scenarios", "agents"):
-            for name, own in folder.settings[part].items():
-                new, different = _place(merged.settings[part], name, own, os.fspath(path))
-                renamed[part, name] = new
-                if different:
-                    notices.append(
-                        f"Settings differ: {name} in {path} is not an earlier folder's {name} "
-                        f"({different}). It is shown apart, as {new}."
-                    )
-        for (name, agent, seed), run in folder.runs.items():
-            names = {"scenario": renamed["scenarios", name], "agent": renamed["agents", agent]}
-            if (names["scenario"], names["agent"], seed) not in merged.runs:
-                merged.add(run | names, folder.frames[name, agent, seed].assign(**names), {})
-        for state, reasons in folder.absent.items():
-            for (name, agent), reason in reasons.items():
-                merged.absent[state][renamed["scenarios", name], renamed["agents", agent]] = reason
-        merged.settings["versions"] += folder.settings["versions"]
+        notices += _merge(RunFolder.read(path), merged)
     results = results_of(merged)
     releases = sorted({own.get("aocsi-gym", "unknown") for own in merged.settings["versions"]})
     if len(releases) > 1:
@@ -49,18 +34,50 @@ def load_results(*folders: str | os.PathLike[str]) -> Results:
     return results
 
 
+def _merge(folder: RunFolder, merged: RunFolder) -> list[str]:
+    """Add a folder's runs, and say which names had to change."""
+    notices: dict[str, None] = {}
+
+    def placed(part: str, name: str, **more: Any) -> str:
+        own = folder.settings[part][name] | more
+        new, different = _place(merged.settings[part], name, own, str(folder.path))
+        if different:
+            said = f"Settings differ: {name} in {folder.path} is not the {name} read before it"
+            notices[f"{said} ({different}). It is shown apart, as {new}."] = None
+        return new
+
+    scenarios = {name: placed("scenarios", name) for name in folder.settings["scenarios"]}
+    agents = {}
+    for name in folder.settings["agents"]:
+        used = {run.get("provenance") for key, run in folder.runs.items() if key[1] == name}
+        for record in [*(own for own in reversed(folder.provenance) if own in used), ""]:
+            rests_on = dict(folder.provenance.get(record, {}))
+            agents[name, record] = placed("agents", name, rests_on=rests_on)  # the latest first
+    for (name, agent, seed), run in folder.runs.items():
+        names = {"scenario": scenarios[name], "agent": agents[agent, run.get("provenance", "")]}
+        if (names["scenario"], names["agent"], seed) not in merged.runs:
+            merged.add(run | names, folder.frames[name, agent, seed].assign(**names), {})
+    for state, reasons in folder.absent.items():
+        for (name, agent, seed), reason in reasons.items():
+            merged.absent[state][scenarios[name], agents[agent, ""], seed] = reason
+    merged.settings["versions"] += folder.settings["versions"]
+    return list(notices)
+
+
 def _place(known: dict[str, Any], name: str, own: dict[str, Any], folder: str) -> tuple[str, str]:
     """Enter `own` under the first name that is free or holds its equal. Says how it differs."""
 
     def difference(other: dict[str, Any]) -> str:
         if "horizon" in own:
             return differences(other, own)
-        return "its code or options" if other["fingerprint"] != own["fingerprint"] else ""
+        if other["fingerprint"] != own["fingerprint"]:
+            return "its code or options"
+        return ", ".join(conflicts(other["rests_on"], own["rests_on"]))
 
-    different = difference(known.setdefault(name, own))
-    if not different:
-        return name, ""
-    variants = (new for new in known if new.startswith(f"{name} [") and not difference(known[new]))
-    new = next(variants, f"{name} [{folder}]")
-    known.setdefault(new, own)
+    numbered = (f"{name} [{folder}, {number}]" for number in itertools.count(2))
+    variants = [new for new in known if new.startswith(f"{name} [")]
+    names = itertools.chain([name, *variants, f"{name} [{folder}]"], numbered)
+    new = next(new for new in names if not difference(known.setdefault(new, own)))
+    different = difference(known[name])
+    known[new].get("rests_on", {}).update(own.get("rests_on", {}))
     return new, different

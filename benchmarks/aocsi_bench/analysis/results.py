@@ -96,11 +96,12 @@ class Results:
 
 def results_of(folder: RunFolder, only: set[Key] | None = None) -> Results:
     """The results of all of a folder's runs, or of `only` some."""
-    keys, pairs = folder.keys_in_order(only), None if only is None else {key[:2] for key in only}
-    skipped, failed = (
-        {pair: why for pair, why in sorted(reasons.items()) if pairs is None or pair in pairs}
-        for reasons in folder.absent.values()
-    )
+    keys = folder.keys_in_order(only)
+    skipped: dict[tuple[str, str], str] = {}
+    failed: dict[tuple[str, str], str] = {}
+    for firsts, reasons in zip((skipped, failed), folder.absent.values(), strict=True):
+        for key in sorted(reasons if only is None else reasons.keys() & only):
+            firsts.setdefault(key[:2], reasons[key])
     shown = {key[0] for key in [*keys, *skipped, *failed]}
     return Results(
         folder.episodes(keys),

@@ -1,7 +1,9 @@
 """What every run of a scenario and seed is measured against."""
 
 import math
+from itertools import groupby
 
+import numpy as np
 import pandas as pd
 
 from aocsi_agents import CannotRun, make_agent
@@ -14,10 +16,12 @@ from aocsi_bench.play.protocol import PHASES, Protocol, Row
 from aocsi_bench.play.run import run
 from aocsi_gym import Scenario
 
+_KINDS = {"optimum": optimum, "bound": upper_bound}
+
 
 def ceiling(scenario: Scenario) -> tuple[float, str]:
     """The best possible in an unchanging Markov scenario, and which kind of figure that is."""
-    for kind, compute in (("optimum", optimum), ("bound", upper_bound)):
+    for kind, compute in _KINDS.items():
         try:
             return compute(scenario), kind
         except TooLarge:
@@ -55,3 +59,43 @@ def measure_yardsticks(scenario: Scenario, seed: int, protocol: Protocol) -> pd.
     except CannotRun:
         mgf = [math.nan] * len(rows)
     return pd.DataFrame(rows).assign(mgf=mgf)
+
+
+def as_played(
+    yardsticks: pd.DataFrame, rows: list[Row], statistics: list[Scenario]
+) -> pd.DataFrame:
+    """The yardsticks of a run that did not train on whole episodes; for any other, those given.
+
+    Each start shows all channels for nothing, so shorter episodes have a higher ceiling. It is
+    taken at their mean length, and `mgf` is moved by as much.
+    """
+    played = np.array([row["played"] for row in rows if row["phase"] == "train"])
+    periods = [next(group) for _, group in groupby(statistics, id)]
+    horizon, (slots, starts) = statistics[0].horizon, played.sum(axis=0).T
+    whole = [[horizon * (own is period) for period in periods] for own in statistics]
+    if statistics[0].is_replay or (
+        (slots == starts * horizon).all() and played[..., 0].tolist() == whole
+    ):
+        return yardsticks
+    train = yardsticks[yardsticks["phase"] == "train"]
+    kinds = {id(own): kind for own, kind in zip(statistics, train["best_kind"], strict=True)}
+    figures = [
+        (
+            random_throughput(own),
+            _ceiling_at(own, kinds[id(own)], used / begun if begun else horizon),
+        )
+        for own, used, begun in zip(periods, slots, starts, strict=True)
+    ]
+    random, best = (played[..., 0] / played[..., 0].sum(axis=1, keepdims=True) @ figures).T
+    train = train.assign(random=random, best=best, mgf=train["mgf"] + best - train["best"])
+    return pd.concat([train, yardsticks[yardsticks["phase"] == "eval"]])
+
+
+def _ceiling_at(scenario: Scenario, kind: str, length: float) -> float:
+    """The ceiling per slot of episodes whose mean length need not be whole."""
+    ends = sorted({math.floor(length), math.ceil(length)})
+    try:
+        totals = [end * _KINDS[kind](scenario.resized(horizon=end)) for end in ends]
+    except (KeyError, TooLarge):
+        return math.nan
+    return float(np.interp(length, ends, totals)) / length

@@ -36,14 +36,11 @@ def bench(
     ] = None,
 ) -> None:
     """Run agents on scenarios, rank them, and write logs and a report. Rerun it to resume."""
-    from aocsi_bench.analysis.combine import load_results
-    from aocsi_bench.entrants.fingerprints import digest
-    from aocsi_bench.entrants.offers import own_fingerprints
+    from aocsi_bench.entrants.offers import entrants_of
     from aocsi_bench.report.page import write_report
-    from aocsi_bench.store.folder import slug
-    from aocsi_bench.store.settings import scenario_fingerprint
-    from aocsi_bench.sweep.evaluate import AgentError, evaluate, protocol_of, scenarios_of
+    from aocsi_bench.sweep.evaluate import protocol_of, scenarios_of, seeds_of
     from aocsi_bench.sweep.suites import load_suite
+    from aocsi_bench.sweep.sweep import Sweep
 
     plan = load_suite(suite or "starter")
     if suite is None:  # the defaults must not need torch
@@ -54,32 +51,15 @@ def bench(
         scenario or plan.scenarios, horizon=_or(horizon, plan.horizon), **sizes
     )
     protocol = protocol_of(_or(episodes, plan.episodes), _or(eval_episodes, plan.eval_episodes))
-    if out is None:
-        name = Path(suite).stem if suite else scenarios[0].name
-        settings = digest(protocol, *map(scenario_fingerprint, scenarios), own_fingerprints(agents))
-        out = Path("runs", f"{slug(name)}-{settings[:6]}")
-    failure = None
-    try:
-        evaluate(
-            agents,
-            scenarios,
-            protocol.episodes,
-            range(first_seed, first_seed + _or(seeds, plan.seeds)),
-            eval_episodes=protocol.eval_episodes,
-            out=out,
-            jobs=jobs,
-            scheduler=scheduler,
-            progress=True,
-        )
-    except AgentError as error:
-        failure = error
-    results = load_results(out)
+    chosen = seeds_of(range(first_seed, first_seed + _or(seeds, plan.seeds)))
+    sweep = Sweep(entrants_of(agents), scenarios, chosen, protocol)
+    title = Path(suite).stem if suite else scenarios[0].name
+    results, out = sweep.run_command(out, title, jobs, scheduler)
     typer.echo(f"\n{results}")
     if results.runs:
         typer.echo(f"\nReport: {write_report(results, out)}")
         typer.echo(f"Curves: {_tensorboard()} --logdir {shlex.quote(str(out / 'tb'))}")
-    if failure:
-        typer.echo(f"\n{failure.__notes__[0]}\nerror: {failure}", err=True)
+    if results.failed:
         raise typer.Exit(1)
 
 

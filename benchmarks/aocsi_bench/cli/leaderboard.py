@@ -24,4 +24,6 @@ def leaderboard(
     """Print the leaderboard, with your own agents beside it. Only yours are run."""
     from aocsi_bench.sweep.challenge import beside
 
-    typer.echo(beside(agent or [], scenario or [], seeds, out, jobs, scheduler))
+    text, failed = beside(agent or [], scenario or [], seeds, out, jobs, scheduler)
+    typer.echo(text)
+    raise typer.Exit(int(failed))

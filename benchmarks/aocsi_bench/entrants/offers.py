@@ -1,61 +1,35 @@
 """Turning whatever a user offers as an agent into something that every run can build afresh."""
 
 import copy
-import inspect
+import importlib.util
 import io
 import re
+import sys
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from aocsi_agents import Agent, CannotRun, Problem, load_agent, make_agent
-from aocsi_agents.learners.learner import Learner
+from aocsi_agents import Agent, load_agent, make_agent
 from aocsi_agents.registry import AGENTS, split_options
 from aocsi_agents.sb3.extra import require_sb3
-from aocsi_bench.entrants.fingerprints import digest, object_fingerprint
-from aocsi_bench.entrants.user_code import AgentFile
+from aocsi_bench.entrants.adapters import as_agent, check_usable
+from aocsi_bench.entrants.digests import digest
+from aocsi_bench.entrants.entrant import BuiltIn, Entrant, ObjectEntrant
+from aocsi_bench.entrants.generators import seeded_globals
+from aocsi_bench.entrants.handover import Handover
+from aocsi_bench.entrants.sources import OURS, SCRIPTS, Sources, file_of, is_installed
+from aocsi_gym.model.checks import unknown
 
 _LABEL = re.compile(r"([^=()]+)=(.+)", re.DOTALL)
 _FILE = re.compile(r"(.+?\.py):(\w+\s*(?:\(.*\))?)", re.DOTALL)
 
 
-@dataclass(frozen=True)
-class Entrant:
-    """An agent under its name in the tables.
-
-    Attributes:
-        given: How it was specified.
-        fingerprint: Changes when its code or options do.
-        build: Makes a new `Agent` that has not been started.
-        folder: Where its own imports are to be found.
-    """
-
-    name: str
-    given: str
-    fingerprint: str
-    build: Callable[[], Agent]
-    folder: str | None = None
-
-
-def own_fingerprints(agents: list[str]) -> list[str]:
-    """Of those that come from files. A default folder's name follows them, as files get edited."""
-    return sorted(
-        entrant.fingerprint
-        for entrant in entrants_of(agents)
-        if entrant.given.partition("(")[0].strip() not in AGENTS
-    )
-
-
 def entrants_of(agents: Any) -> list[Entrant]:
     """One agent, a list of them, or a mapping from names to them."""
-    if isinstance(agents, Mapping):
-        found = [_entrant(agent, str(name)) for name, agent in agents.items()]
-    else:
-        found = [_entrant(a) for a in (agents if isinstance(agents, list | tuple) else [agents])]
+    listed = agents if isinstance(agents, list | tuple) else [agents]
+    named = agents.items() if isinstance(agents, Mapping) else [(None, one) for one in listed]
+    found = [_entrant(agent, None if name is None else str(name)) for name, agent in named]
     by_name: dict[str, Entrant] = {}
     for entrant in found:
         if not entrant.name.strip():
@@ -69,9 +43,10 @@ def entrants_of(agents: Any) -> list[Entrant]:
     return list(by_name.values())
 
 
-def _entrant(agent: Any, name: str | None = None) -> Entrant:
+def _entrant(agent: Any, name: str | None) -> Entrant:
     if isinstance(agent, str | Path):
-        return _from_text(str(agent).strip(), name)
+        with seeded_globals(0):  # loading a file or a model may draw from them, or seed them
+            return _from_text(str(agent).strip(), name)
     built_in = {kind: known for known, kind in AGENTS.items()}
     own = built_in.get(type(agent)) or str(getattr(agent, "__name__", type(agent).__name__))
     if hasattr(agent, "predict") and hasattr(agent, "policy"):  # an SB3 model
@@ -82,10 +57,10 @@ def _entrant(agent: Any, name: str | None = None) -> Entrant:
             )
         file = io.BytesIO()
         agent.save(file)
-        weights = object_fingerprint(dict(agent.policy.state_dict()))
+        weights = Handover(dict(agent.policy.state_dict())).fingerprint
         return Entrant(name or own, own, weights, partial(_trained_model, file.getvalue()))
-    _check_usable(agent, own)
-    return Entrant(name or own, own, object_fingerprint(agent), partial(_as_agent, agent, {}))
+    check_usable(agent, own)
+    return ObjectEntrant(name or own, own, agent)
 
 
 def _from_text(text: str, name: str | None) -> Entrant:
@@ -93,16 +68,7 @@ def _from_text(text: str, name: str | None) -> Entrant:
     if labelled and not _is_file(text.rpartition(":")[0] or text):
         return _from_text(labelled[2].strip(), name or labelled[1].strip())
     if in_file := _FILE.fullmatch(text):
-        path, (attribute, options) = Path(in_file[1]), split_options(in_file[2])
-        file = AgentFile(path)
-        try:
-            _check_usable(file.load(attribute), attribute)
-        except (Exception, SystemExit) as error:
-            raise ValueError(f"cannot load {text}: {type(error).__name__}: {error}") from error
-        sources = [source for _, source in file.sources.values()]
-        fingerprint = digest(*sources, attribute, sorted(options.items()))
-        build = partial(_from_file, file, attribute, options)
-        return Entrant(name or in_file[2], text, fingerprint, build, str(file.folder))
+        return _from_file(text, Path(in_file[1]), in_file[2], name)
     if text.endswith(".py"):
         raise ValueError(f"say which agent in the file to use: {text}:MyAgent")
     if text.endswith((".zip", ".npz")):
@@ -112,8 +78,9 @@ def _from_text(text: str, name: str | None) -> Entrant:
         make_agent(text)  # a misspelt name or option stops the sweep before it starts
     except (ValueError, TypeError) as error:
         raise ValueError(f"agent {text!r}: {error}") from None
-    fingerprint = digest(base, sorted(options.items()))
-    return Entrant(name or text, text, fingerprint, partial(make_agent, text))
+    return BuiltIn(
+        name or text, text, digest(base, sorted(options.items())), partial(make_agent, text)
+    )
 
 
 def _is_file(text: str) -> bool:
@@ -123,18 +90,67 @@ def _is_file(text: str) -> bool:
         return False
 
 
+def _from_file(text: str, path: Path, call: str, name: str | None) -> Entrant:
+    if not path.is_file():
+        raise ValueError(f"there is no agent file {path}")
+    (attribute, options), folder = split_options(call), path.resolve().parent
+    sources, module = Sources(folder), _module_name(path)
+    sources.hold(module, str(path.resolve()))
+    try:
+        with sources.importing(afresh=True):
+            check_usable(_load(module, attribute), attribute)
+    except (Exception, SystemExit) as error:
+        raise ValueError(f"cannot load {text}: {type(error).__name__}: {error}") from error
+    beside = [
+        source
+        for own, (file, source) in sorted(sources.held.items())
+        if own != module and Path(file).is_relative_to(folder)
+    ]
+    fingerprint = digest(sources.held[module][1], *beside, attribute, sorted(options.items()))
+    build = partial(_built_from_file, module, attribute, options)
+    return Entrant(name or call, text, fingerprint, build, sources)
+
+
+def _module_name(path: Path) -> str:
+    """The file's own name, so that what it pickles can be loaded, unless a library has that."""
+    name = path.stem
+    if not name.isidentifier() or name in (*SCRIPTS, *OURS, *sys.stdlib_module_names):
+        return f"aocsi_agent_{digest(name)[:8]}"
+    spec = None if name in sys.modules else importlib.util.find_spec(name)
+    taken = is_installed(file_of(name) or (spec and spec.origin) or "")
+    return f"aocsi_agent_{name}" if taken else name
+
+
+def _load(module: str, attribute: str) -> Any:
+    found = vars(importlib.import_module(module))
+    if attribute not in found:
+        names = [name for name, value in found.items() if callable(value)]
+        raise LookupError(unknown("name", attribute, names))
+    return found[attribute]
+
+
+def _built_from_file(module: str, attribute: str, options: dict[str, Any]) -> Agent:
+    return as_agent(_load(module, attribute), options)
+
+
 def _from_saved(path: Path, name: str | None) -> Entrant:
     if not path.is_file():
         raise ValueError(f"there is no saved agent {path}")
     content = path.read_bytes()
     build: Callable[[], Agent] = partial(_trained_model, content)
     if path.suffix == ".npz":
-        build = partial(_as_agent, load_agent(path), {})
+        build = partial(_saved_learner, load_agent(path))
+    entrant = Entrant(name or path.stem, str(path), digest(content), build)
     try:
-        build()
+        with entrant.sources.importing(afresh=True):
+            build()
     except ValueError as error:
         raise ValueError(f"cannot read {path} as a saved agent: {error}") from None
-    return Entrant(name or path.stem, str(path), digest(content), build)
+    return entrant
+
+
+def _saved_learner(learner: Agent) -> Agent:
+    return as_agent(copy.deepcopy(learner), {})
 
 
 def _trained_model(saved: bytes) -> Agent:
@@ -142,71 +158,3 @@ def _trained_model(saved: bytes) -> Agent:
     from aocsi_agents.sb3.trained import TrainedModel
 
     return TrainedModel(saved)
-
-
-def _from_file(file: AgentFile, attribute: str, options: dict[str, Any]) -> Agent:
-    return _as_agent(file.load(attribute), options)
-
-
-def _check_usable(agent: Any, name: str) -> None:
-    if not callable(agent) and not hasattr(agent, "act"):
-        raise ValueError(
-            f"{name} is not an agent: give a name, an Agent, a function obs -> mask or an SB3 model"
-        )
-    is_agent = issubclass(agent if isinstance(agent, type) else type(agent), Agent)
-    if hasattr(agent, "observe") and not is_agent:
-        raise ValueError(f"{name} has an observe method; only a subclass of Agent is taught")
-
-
-def _as_agent(thing: Any, options: dict[str, Any]) -> Agent:
-    if isinstance(thing, type):
-        thing, options = thing(**options), {}
-    elif not inspect.isfunction(thing):
-        thing = copy.deepcopy(thing)
-    if isinstance(thing, Learner) and _has_learned(thing):
-        return _Frozen(thing)
-    if isinstance(thing, Agent):
-        if options:
-            raise ValueError("options apply to a class or a function, not to an instance")
-        return thing
-    return _Function(partial(getattr(thing, "act", thing), **options))
-
-
-def _has_learned(learner: Learner) -> bool:
-    return hasattr(learner, "problem") and learner.has_evidence()
-
-
-class _Function(Agent):
-    """A function of `obs`, or of `obs` and `info`."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
-        try:
-            inspect.signature(function).bind(None)
-            self._wants_info = False
-        except TypeError:
-            self._wants_info = True
-
-    def act(self, obs: np.ndarray, info: dict[str, Any]) -> Any:
-        return self._function(obs, info) if self._wants_info else self._function(obs)
-
-
-class _Frozen(Agent):
-    """A built-in learner that comes already trained. Starting it would wipe what it knows."""
-
-    def __init__(self, learner: Learner) -> None:
-        self._learner = learner
-        learner.freeze()
-
-    def start(self, problem: Problem, seed: int = 0) -> None:
-        super().start(problem, seed)
-        own = self._learner.problem
-        sizes = [(p.budget, p.horizon, p.max_age, p.rate_table.tolist()) for p in (own, problem)]
-        if sizes[0] != sizes[1]:
-            raise CannotRun("it was trained with other rates, or another N, M, H or max_age")
-
-    def act(self, obs: np.ndarray, info: dict[str, Any]) -> Any:
-        return self._learner.act(obs, info)
-
-    def end_episode(self) -> None:
-        self._learner.end_episode()

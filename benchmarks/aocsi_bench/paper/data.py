@@ -1,6 +1,7 @@
 """The experiments' results as arrays over seeds and episodes."""
 
 import numpy as np
+import pandas as pd
 
 from aocsi_bench.analysis.results import Results
 from aocsi_gym import Scenario
@@ -9,8 +10,8 @@ from aocsi_gym import Scenario
 class Curves:
     """Training throughput and yardsticks, by scenario."""
 
-    def __init__(self, results: Results) -> None:
-        train = results.episodes[results.episodes["phase"] == "train"]
+    def __init__(self, *results: Results) -> None:
+        train = pd.concat([own.episodes for own in results]).query("phase == 'train'")
         self._rows = dict(iter(train.groupby(["scenario", "agent"], sort=False)))
 
     def has(self, scenario: Scenario, agent: str) -> bool:

@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from aocsi_bench.analysis.combine import load_results
 from aocsi_bench.analysis.text_table import as_markdown, as_text
 from aocsi_bench.paper.claims import claims_table
 from aocsi_bench.paper.data import Curves
@@ -30,7 +29,7 @@ def reproduce(out: Path, quick: bool, jobs: int) -> str:
     scale = QUICK if quick else FULL
     settings = figures(scale)
     everywhere = [scenario for group in settings.values() for scenario in group]
-    for agents, scenarios in ((AGENTS, everywhere), ([PRINTED_WHITTLE], settings["onoff-p1"])):
+    results = [
         evaluate(
             agents,
             scenarios,
@@ -41,7 +40,9 @@ def reproduce(out: Path, quick: bool, jobs: int) -> str:
             jobs=jobs,
             progress=True,
         )
-    curves, styles = Curves(load_results(out)), styles_for([*AGENTS, PRINTED_WHITTLE])
+        for agents, scenarios in ((AGENTS, everywhere), ([PRINTED_WHITTLE], settings["onoff-p1"]))
+    ]
+    curves, styles = Curves(*results), styles_for([*AGENTS, PRINTED_WHITTLE])
     with styled():
         for name, scenarios in settings.items():
             shown = {agent: own for agent, own in styles.items() if curves.has(scenarios[0], agent)}

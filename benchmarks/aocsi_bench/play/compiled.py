@@ -5,7 +5,7 @@ import numpy as np
 from aocsi_agents.index.agent import IndexAgent
 from aocsi_agents.index.evidence import Evidence, new_evidence, note
 from aocsi_agents.index.table import IndexTable, advance, choose, seek
-from aocsi_bench.play.meter import Meter, Tally, measure
+from aocsi_bench.play.meter import Meter, Tally, count_slots, measure
 from aocsi_bench.play.referee import MeteringReferee
 from aocsi_gym.engine.refereeing import Lane, Tables, known, play_slot, services
 from aocsi_gym.primitives.jit import lean_kernel
@@ -35,6 +35,7 @@ def play_compiled(agent: IndexAgent, referee: MeteringReferee, learning: bool) -
             cursor,
         )
         agent.slot = stop
+    count_slots(referee.tally.sums[0], referee.periods[0], scenario.horizon, 1)
     referee.ledger.close_row(referee.tally, 0)
 
 

@@ -1,5 +1,7 @@
 """One phase of one run: its episodes go out in order, and a row comes back for each."""
 
+from itertools import groupby
+
 import numpy as np
 
 from aocsi_bench.play.meter import Tally, new_tally, take_reading
@@ -16,6 +18,7 @@ class Ledger:
 
     Attributes:
         statistics: Those in force during each row.
+        periods: The same, without repeats.
         rows: The rows so far.
     """
 
@@ -23,24 +26,23 @@ class Ledger:
         self.scenario, self.seed, self.phase = scenario, seed, phase
         env_seed, self.statistics = protocol.phase(phase, scenario, seed)
         self.rows: list[Row] = []
-        self.tally = new_tally(scenario.n_users)
+        self.periods = [next(group) for _, group in groupby(self.statistics, id)]
+        self.tally = new_tally(scenario.n_users, len(self.periods))
         self._generator = np.random.default_rng(env_seed)
-        self._keys: list[int] = []
-        self._started = 0
 
     def in_force(self) -> Scenario:
         """The statistics for the slots that are played now."""
         return self.statistics[min(len(self.rows), len(self.statistics) - 1)]
 
+    def period(self) -> int:
+        """Their place among `periods`."""
+        return list(map(id, self.periods)).index(id(self.in_force()))
+
     def next_keys(self, count: int) -> list[int]:
         """The keys of the next episodes: those that `reset` gives after the phase's seed."""
-        self._started += count
-        self._keys += [next_key(self._generator) for _ in range(self._started - len(self._keys))]
-        return self._keys[self._started - count : self._started]
+        return [next_key(self._generator) for _ in range(count)]
 
     def close_row(self, tally: Tally, account: int) -> None:
         """Turn a full account into the next row."""
-        before, row = self.in_force(), {"phase": self.phase, "episode": len(self.rows) + 1}
+        row = {"phase": self.phase, "episode": len(self.rows) + 1}
         self.rows.append(row | take_reading(tally, account, self.scenario.is_replay))
-        if self.in_force() is not before:
-            self._started = len(self.rows)

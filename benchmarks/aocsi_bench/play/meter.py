@@ -1,16 +1,18 @@
 """What the referee measures in each slot, from statistics that agents never see."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 from numpy import uint32
 
 from aocsi_gym.engine.kinds import Kinds, matrix_powers
-from aocsi_gym.engine.refereeing import Tables, counts, known, service
+from aocsi_gym.engine.refereeing import Tables, counts, known, service, slot_of
 from aocsi_gym.primitives.jit import inlined_kernel, kernel, lean_kernel
 
 _TABLED_AGES = 64
-SLOTS, THROUGHPUT, EXPECTED, AGES, DROPS = range(5)
+# After these sums come two for each period of the statistics: its slots, and its episodes begun.
+SLOTS, THROUGHPUT, EXPECTED, AGES, DROPS, PERIODS = range(6)
 
 
 class Meter(NamedTuple):
@@ -24,7 +26,7 @@ class Meter(NamedTuple):
 class Tally(NamedTuple):
     """Running sums, in one account for all lanes or in one for each."""
 
-    sums: np.ndarray  # [account, SLOTS..DROPS]
+    sums: np.ndarray  # [account, sum]
     earned: np.ndarray  # [account, user]
 
 
@@ -35,15 +37,16 @@ def new_meter(kinds: Kinds) -> Meter:
     return Meter(expected.reshape(-1, _TABLED_AGES), leap.reshape(-1, width), np.empty((2, width)))
 
 
-def new_tally(n_users: int, accounts: int = 1) -> Tally:
+def new_tally(n_users: int, n_periods: int, accounts: int = 1) -> Tally:
     """A tally at zero."""
-    return Tally(np.zeros((accounts, 5)), np.zeros((accounts, n_users)))
+    return Tally(np.zeros((accounts, PERIODS + 2 * n_periods)), np.zeros((accounts, n_users)))
 
 
-def take_reading(tally: Tally, account: int, is_replay: bool) -> dict[str, float]:
+def take_reading(tally: Tally, account: int, is_replay: bool) -> dict[str, Any]:
     """An account's means per slot. It returns to zero."""
     sums, earned = tally.sums[account], tally.earned[account]
-    _, throughput, expected, ages, drops = (sums / sums[SLOTS]).tolist()
+    _, throughput, expected, ages, drops = (sums[:PERIODS] / sums[SLOTS]).tolist()
+    played = sums[PERIODS:].reshape(-1, 2).tolist()
     n_users, squares = len(earned), float(np.square(earned).sum())
     fairness = float(earned.sum()) ** 2 / (n_users * squares) if squares else np.nan
     sums[:] = earned[:] = 0
@@ -53,6 +56,7 @@ def take_reading(tally: Tally, account: int, is_replay: bool) -> dict[str, float
         "fairness": fairness,
         "mean_age": ages / n_users,
         "dropped": drops,
+        "played": played,
     }
 
 
@@ -85,6 +89,13 @@ def measure(
     sums[AGES] += ages
 
 
+@register_jitable
+def count_slots(sums: np.ndarray, period: int, slots: int, starts: int) -> None:
+    """Note under which statistics some slots were played, and how many episodes they began."""
+    sums[PERIODS + 2 * period] += slots
+    sums[PERIODS + 2 * period + 1] += starts
+
+
 @lean_kernel
 def measure_step(
     meter: tuple,
@@ -92,21 +103,24 @@ def measure_step(
     users: np.ndarray,
     outcome: np.ndarray,
     tables: tuple,
-    idle: np.ndarray,
+    clock: np.ndarray,
+    periods: np.ndarray,
     first: int,
     horizon: int,
 ) -> int:
     """Add the last step of the lanes from `first` on, until an account has `horizon` slots.
 
+    `periods[lane]` numbers its statistics, and is negative for a lane to leave out.
     Returns the lane to go on from, or 0 when all are done. Tuples are plain, for a quicker call.
     """
     sums, earned = tally
     for lane in range(first, len(users)):
-        if not idle[lane]:
+        if periods[lane] >= 0:
             account, (served, dropped) = lane if len(sums) > 1 else 0, counts(outcome, lane)
             own = sums[account]
             measure(Meter(*meter), own, earned[account], users[lane], served, Tables(*tables))
             own[DROPS] += dropped
+            count_slots(own, periods[lane], 1, slot_of(clock[lane]) == 1)
             if own[SLOTS] == horizon:
                 return lane + 1
     return 0

@@ -22,7 +22,7 @@ _MOST_LANES = 100
 
 def play_phase(agent: Agent, ledger: Ledger) -> None:
     """Fill the ledger with a row for each of its episodes."""
-    if isinstance(agent, BatchAgent):
+    if isinstance(agent, BatchAgent) and type(agent).act is BatchAgent.act:
         _play_side_by_side(agent, ledger)
         return
     told = ledger.in_force()
@@ -32,10 +32,8 @@ def play_phase(agent: Agent, ledger: Ledger) -> None:
             agent.start(Problem.of(current, True), ledger.seed)
         told = current
         play_episode(agent, env, referee)
-        row, estimate = (
-            ledger.rows[-1],
-            None if current.is_replay else agent.estimated_transitions(),
-        )
+        row = ledger.rows[-1]
+        estimate = None if current.is_replay else agent.estimated_transitions()
         row["price"] = np.nan if agent.price is None else float(agent.price)
         if estimate is not None:
             row["estimation_error"] = _estimation_error(estimate, referee.simulator.kinds)
@@ -52,11 +50,12 @@ def episodes_of(ledger: Ledger) -> Iterator[tuple[AoCSISchedEnv, MeteringReferee
 
 def play_episode(agent: Agent, env: AoCSISchedEnv, referee: MeteringReferee) -> None:
     """Play the episode that `env` was just reset to: compiled if possible, else step by step."""
+    learning = referee.ledger.phase == "train"
     stock = type(agent).observe in (Agent.observe, Learner.observe)
     if isinstance(agent, IndexAgent) and type(agent).act is IndexAgent.act and stock:
-        play_compiled(agent, referee, agent.training)
+        play_compiled(agent, referee, learning and agent.training)
     else:
-        play_stepwise(agent, env, agent.training)
+        play_stepwise(agent, env, learning)
     agent.end_episode()
 
 

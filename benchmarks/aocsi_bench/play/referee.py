@@ -23,8 +23,9 @@ class MeteringReferee:
     def __init__(self, ledger: Ledger, simulator: Simulator, by_lane: bool = False) -> None:
         self.ledger, self.simulator = ledger, simulator
         n_lanes, n_users = simulator.ages.shape
-        self.tally = new_tally(n_users, n_lanes) if by_lane else ledger.tally
-        self._nobody = np.zeros(n_lanes, bool)
+        self.tally = new_tally(n_users, len(ledger.periods), n_lanes) if by_lane else ledger.tally
+        self.periods = np.zeros(n_lanes, np.int64)  # [lane]: which statistics it has
+        self._keys: dict[int, int] = {}
         self._kinds: Kinds | None = None
         simulator.referee = self
 
@@ -37,8 +38,12 @@ class MeteringReferee:
         return self._meter
 
     def episodes(self, lanes: Sequence[int]) -> list[tuple[int, Scenario]]:
-        """The ledger's next ones."""
-        return [(key, self.ledger.in_force()) for key in self.ledger.next_keys(len(lanes))]
+        """The ledger's next ones. A lane keeps an episode of which it has played nothing."""
+        ledger, slots = self.ledger, self.simulator.slots
+        new = [lane for lane in lanes if slots[lane] or lane not in self._keys]
+        self._keys |= zip(new, ledger.next_keys(len(new)), strict=True)
+        self.periods[list(lanes)] = period = ledger.period()
+        return [(self._keys[lane], ledger.periods[period]) for lane in lanes]
 
     def slot_played(self, idle: np.ndarray | None) -> None:
         """Meter it, lane by lane, and close each row as it fills."""
@@ -49,9 +54,10 @@ class MeteringReferee:
             simulator.users,
             simulator.outcome,
             tuple(simulator.tables),
-            self._nobody if idle is None else idle,
+            simulator.clock,
+            self.periods if idle is None else np.where(idle, -1, self.periods),
             lane,
             ledger.scenario.horizon,
         ):
             ledger.close_row(self.tally, (lane - 1) % len(self.tally.sums))
-            simulator.truncate([own is not ledger.in_force() for own in simulator.current])
+            simulator.truncate(self.periods != ledger.period())

@@ -1,10 +1,7 @@
 """One run: an agent on a scenario with one seed, trained and then frozen."""
 
 import inspect
-import sys
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -28,6 +25,7 @@ class Outcome:
     slots_used: int = 0
     hyperparameters: dict[str, Any] = field(default_factory=dict)
     model: tuple[str, bytes] | None = None  # file suffix and content
+    not_saved: str = ""  # why a model is missing
 
 
 def run(
@@ -37,32 +35,25 @@ def run(
     began, outcome = time.perf_counter(), Outcome()
     training, held_out = (Ledger(scenario, seed, protocol, phase) for phase in PHASES)
     agent.start(Problem.of(scenario, agent.known_statistics), seed)
-    with _one_thread():
-        if isinstance(agent, SelfTraining):
-            policy = agent.train(Trial(training))
-        else:
-            policy = agent
-            play_phase(agent, training)
-        policy.freeze()
-        play_phase(policy, held_out)
+    if isinstance(agent, SelfTraining):
+        policy = agent.train(Trial(training))
+    else:
+        policy = agent
+        play_phase(agent, training)
+    policy.freeze()
+    policy.training = False
+    play_phase(policy, held_out)
     outcome.rows = training.rows + held_out.rows
     outcome.seconds = time.perf_counter() - began
     learns = isinstance(agent, SelfTraining) or type(agent).observe is not Agent.observe
     outcome.slots_used = learns * protocol.episodes * scenario.horizon
     outcome.hyperparameters = _hyperparameters(agent)
-    if keep_model and isinstance(agent, DeepLearner | Learner):
-        outcome.model = (".npz" if isinstance(agent, Learner) else ".zip", agent.to_bytes())
+    if keep_model and isinstance(policy, DeepLearner | Learner):
+        try:
+            outcome.model = (".npz" if isinstance(policy, Learner) else ".zip", policy.to_bytes())
+        except Exception as error:  # the run is worth more than its model
+            outcome.not_saved = str(error)
     return outcome
-
-
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    """Keep torch to one thread, so that results do not depend on the jobs beside this one."""
-    with ExitStack() as stack:
-        if torch := sys.modules.get("torch"):
-            stack.callback(torch.set_num_threads, torch.get_num_threads())
-            torch.set_num_threads(1)
-        yield
 
 
 def _hyperparameters(agent: Agent) -> dict[str, Any]:

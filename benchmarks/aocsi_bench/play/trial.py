@@ -25,7 +25,11 @@ class Trial:
         self.slots = len(ledger.statistics) * ledger.scenario.horizon
 
     def even_lanes(self, most: int) -> int:
-        """The most copies, up to `most`, that share each stretch of the budget evenly."""
+        """The most copies, up to `most`, that share each stretch of the budget evenly.
+
+        They are no more than the episodes, since each start shows all channels for nothing.
+        """
+        most = min(most, len(self._ledger.statistics))
         periods = [len(list(group)) for _, group in groupby(self._ledger.statistics, id)]
         slots = math.gcd(*periods) * self._ledger.scenario.horizon
         return max(lanes for lanes in range(1, most + 1) if slots % lanes == 0)

@@ -8,22 +8,34 @@ import json
 import os
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from filelock import FileLock, Timeout
 
-from aocsi_bench.entrants.fingerprints import digest
+from aocsi_bench.entrants.digests import digest
+from aocsi_bench.entrants.provenance import Provenance
 from aocsi_bench.store.episode_table import COLUMNS, RUN, from_csv, to_csv
 from aocsi_gym.io.files import PARTIAL_SUFFIX, write_atomically
 from aocsi_gym.io.text import decode
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 CEILING = "ceiling"
-_OWN_NAMES = ("episodes.csv", "tb", "models", "pending", "report.html", "figures", "table.md")
+ANY_SEED = -1  # of a skip or failure in version 1, which did not say
+_OWN_NAMES = (
+    "episodes.csv",
+    "tb",
+    "models",
+    "pending",
+    "report.html",
+    "figures",
+    "table.md",
+    "superseded",
+)
 _PLAIN = re.compile(r"(?!(con|prn|aux|nul|com\d|lpt\d)$)[a-z0-9][a-z0-9_-]{0,59}")
 
 Key = tuple[str, str, int]
@@ -40,6 +52,11 @@ def slug(name: str) -> str:
     return f"{re.sub('[^A-Za-z0-9]+', '-', name).strip('-')[:50] or 'name'}~{digest(name)[:8]}"
 
 
+def stem_of(key: Key) -> str:
+    """Where a run's files are, within `tb/` and `models/`."""
+    return f"{slug(key[0])}/{slug(key[1])}/seed-{key[2]}"
+
+
 def key_of(run: dict[str, Any]) -> Key:
     """A run's scenario, agent and seed."""
     return run["scenario"], run["agent"], run["seed"]
@@ -53,7 +70,9 @@ class RunFolder:
         self.settings: dict[str, Any] = {"scenarios": {}, "agents": {}, "versions": []}
         self.runs: dict[Key, dict[str, Any]] = {}
         self.frames: dict[Key, pd.DataFrame] = {}
-        self.absent: dict[str, dict[tuple[str, str], str]] = {"skipped": {}, "failed": {}}
+        self.absent: dict[str, dict[Key, str]] = {"skipped": {}, "failed": {}}
+        self.provenance: dict[str, Provenance] = {}  # by digest, the latest last
+        self.superseded: RunFolder | None = None  # where this sweep has set runs aside
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "RunFolder":
@@ -63,17 +82,18 @@ class RunFolder:
             raise FolderError(f"{path} is not a run folder: it has no run.json")
         with _reading(path / "run.json") as text:
             content = json.loads(text)
-            if content["format_version"] != FORMAT_VERSION:
+            if content["format_version"] not in range(1, FORMAT_VERSION + 1):
                 raise ValueError(
                     f"its format version is {content['format_version']} and this release reads "
-                    f"{FORMAT_VERSION}; upgrade aocsi-gym"
+                    f"up to {FORMAT_VERSION}; upgrade aocsi-gym"
                 )
             folder.settings = {key: content[key] for key in folder.settings}
             folder.runs = {key_of(run): run for run in content["runs"]}
             for state, reasons in folder.absent.items():
                 reasons |= {
-                    (own["scenario"], own["agent"]): own["reason"] for own in content[state]
+                    key_of({"seed": ANY_SEED} | own): own["reason"] for own in content[state]
                 }
+            folder.provenance = content.get("provenance", {})
         if folder.runs:
             with _reading(path / "episodes.csv") as text:
                 folder.frames = dict(iter(from_csv(text).groupby(RUN, sort=False)))
@@ -81,7 +101,7 @@ class RunFolder:
             with _reading(file) as text:
                 run = json.loads(text)
                 folder.frames[key_of(run)] = from_csv(run.pop("episodes"))
-                folder.runs[key_of(run)] = run
+                folder.runs[key_of(run)] = folder._with_provenance(run, run.pop("rests_on", None))
         for key in folder.runs:
             own = folder.settings["scenarios"][key[0]]
             if len(folder.frames.get(key, ())) != own["episodes"] + own["eval_episodes"]:
@@ -90,14 +110,41 @@ class RunFolder:
                 )
         return folder
 
-    def add(self, run: dict[str, Any], frame: pd.DataFrame, files: dict[str, bytes]) -> None:
+    def add(
+        self,
+        run: dict[str, Any],
+        frame: pd.DataFrame,
+        files: dict[str, bytes],
+        provenance: Provenance | None = None,
+    ) -> None:
         """Commit a finished run, after the `files` that go with it."""
         if self.path is not None:
             for name, content in files.items():
                 write_atomically(self.path / name, content)
-            entry = json.dumps(run | {"episodes": to_csv(frame)})
+            entry = json.dumps(run | {"episodes": to_csv(frame), "rests_on": provenance})
             write_atomically(self.path / "pending" / f"{digest(key_of(run))}.json", entry)
-        self.runs[key_of(run)], self.frames[key_of(run)] = run, frame
+        self.runs[key_of(run)] = self._with_provenance(run, provenance)
+        self.frames[key_of(run)] = frame
+
+    def provenance_of(self, run: dict[str, Any]) -> Provenance:
+        """What a run rested on; nothing is known of one that version 1 stored."""
+        return self.provenance.get(run.get("provenance", ""), {})
+
+    def forget_absences(self, keys: Iterable[Key]) -> None:
+        """These runs are to be tried again."""
+        for key, reasons in product(keys, self.absent.values()):
+            reasons.pop(key, None)
+            reasons.pop((*key[:2], ANY_SEED), None)
+
+    def _with_provenance(
+        self, run: dict[str, Any], provenance: Provenance | None
+    ) -> dict[str, Any]:
+        if not provenance:
+            return run
+        key = digest(sorted(provenance.items()))
+        self.provenance.pop(key, None)
+        self.provenance[key] = dict(sorted(provenance.items()))
+        return run | {"provenance": key}
 
     def save(self) -> None:
         """Merge pending runs into the folder's two files. It can be cut short at any point."""
@@ -108,9 +155,10 @@ class RunFolder:
         content = {"format_version": FORMAT_VERSION, **self.settings, "runs": runs}
         for state, reasons in self.absent.items():
             content[state] = [
-                {"scenario": scenario, "agent": agent, "reason": reason}
-                for (scenario, agent), reason in sorted(reasons.items())
+                dict(zip(RUN, key, strict=True), reason=why) for key, why in sorted(reasons.items())
             ]
+        used = {run.get("provenance") for run in runs}
+        content["provenance"] = {key: own for key, own in self.provenance.items() if key in used}
         pending = self.path / "pending"
         if pending.exists():
             write_atomically(self.path / "episodes.csv", to_csv(self.episodes(keys)))

@@ -7,10 +7,11 @@ from dataclasses import asdict
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
-from aocsi_bench.entrants.fingerprints import digest
-from aocsi_bench.entrants.offers import Entrant
+from aocsi_bench.entrants.digests import digest
+from aocsi_bench.entrants.entrant import Entrant, ObjectEntrant
 from aocsi_bench.play.protocol import Protocol
 from aocsi_bench.store.folder import FolderError, RunFolder
+from aocsi_bench.store.superseded import set_aside
 from aocsi_gym import RandomOnOff, Scenario
 from aocsi_gym.scenarios.writer import format_scenario
 
@@ -37,9 +38,16 @@ def differences(old: dict[str, Any], new: dict[str, Any]) -> str:
 
 
 def admit(
-    folder: RunFolder, scenarios: list[Scenario], entrants: list[Entrant], protocol: Protocol
+    folder: RunFolder,
+    scenarios: list[Scenario],
+    entrants: list[Entrant],
+    protocol: Protocol,
+    replace: bool = False,
 ) -> None:
-    """Record these settings, or raise `FolderError` if finished runs were made under others."""
+    """Record these settings, or raise `FolderError` if finished runs were made under others.
+
+    With `replace`, the runs of an agent that has changed are set aside instead.
+    """
     settings, kept = folder.settings, "Its runs are untouched; choose another output folder"
     for scenario in scenarios:
         new = scenario_settings(scenario, protocol)
@@ -51,16 +59,26 @@ def admit(
                 )
         else:
             settings["scenarios"][scenario.name] = new
+    changed = [
+        entrant.name
+        for entrant in entrants
+        if any(
+            # Version 1 took the fingerprints of objects in another way: those runs are run again.
+            key[1] == entrant.name
+            and ("provenance" in run or not isinstance(entrant, ObjectEntrant))
+            for key, run in folder.runs.items()
+        )
+        and settings["agents"][entrant.name]["fingerprint"] != entrant.fingerprint
+    ]
+    if changed and not replace:
+        raise FolderError(
+            f"the agent {changed[0]} has changed since it ran in {folder.path}. {kept}, "
+            "or give it a new name with NAME=AGENT"
+        )
+    set_aside(folder, [key for key in folder.runs if key[1] in changed])
     for entrant in entrants:
-        if any(key[1] == entrant.name for key in folder.runs):
-            if settings["agents"][entrant.name]["fingerprint"] != entrant.fingerprint:
-                raise FolderError(
-                    f"the agent {entrant.name} has changed since it ran in {folder.path}. {kept}, "
-                    "or give it a new name with NAME=AGENT"
-                )
-        else:
-            entry = {"given": entrant.given, "fingerprint": entrant.fingerprint}
-            settings["agents"][entrant.name] = entry
+        entry = {"given": entrant.given, "fingerprint": entrant.fingerprint}
+        settings["agents"][entrant.name] = entry
     versions = _versions()
     if versions not in settings["versions"]:
         if folder.runs:

@@ -7,10 +7,11 @@ import pandas as pd
 from aocsi_bench.analysis.leaderboard import Leaderboard
 from aocsi_bench.analysis.rankings import LEGEND
 from aocsi_bench.analysis.text_table import as_text
-from aocsi_bench.entrants.fingerprints import digest
-from aocsi_bench.entrants.offers import own_fingerprints
+from aocsi_bench.entrants.offers import entrants_of
+from aocsi_bench.play.protocol import Protocol
 from aocsi_bench.store.settings import differences
-from aocsi_bench.sweep.evaluate import evaluate
+from aocsi_bench.sweep.evaluate import scenarios_of, seeds_of
+from aocsi_bench.sweep.sweep import Sweep
 from aocsi_gym.model.checks import unknown
 
 
@@ -21,8 +22,8 @@ def beside(
     out: Path | None,
     jobs: int,
     scheduler: str | None,
-) -> str:
-    """The leaderboard as text, after running `agents` under its settings and seeds."""
+) -> tuple[str, bool]:
+    """The leaderboard as text, with `agents` run under its settings; and whether any failed."""
     board = Leaderboard.shipped()
     for name in scenarios:
         if name not in board.scenarios:
@@ -31,19 +32,15 @@ def beside(
     seeds = min(seeds or 2**32, board.per_seed["seed"].nunique())
     kept = board.per_seed["scenario"].isin(board.scenarios) & (board.per_seed["seed"] < seeds)
     board.per_seed = board.per_seed[kept]
+    notices, failed = [], False
     if agents:
         first = next(iter(board.scenarios.values()))
-        results = evaluate(
-            agents,
-            list(board.scenarios),
-            first["episodes"],
-            seeds,
-            eval_episodes=first["eval_episodes"],
-            out=out or Path("runs", f"leaderboard-{digest(own_fingerprints(agents))[:6]}"),
-            jobs=jobs,
-            scheduler=scheduler,
-            progress=True,
+        protocol = Protocol(first["episodes"], first["eval_episodes"])
+        sweep = Sweep(
+            entrants_of(agents), scenarios_of(list(board.scenarios)), seeds_of(seeds), protocol
         )
+        results, _ = sweep.run_command(out, "leaderboard", jobs, scheduler)
+        notices, failed = results.notices, bool(results.failed)
         for name, settings in results.scenarios.items():
             if different := differences(board.scenarios[name], settings):
                 raise ValueError(f"{name} is not what the leaderboard measured: {different}")
@@ -52,4 +49,4 @@ def beside(
         board.absent |= {
             (name, f"{who} (yours)"): why for (name, who), why in results.absent.items()
         }
-    return as_text(board.tables(), legend=LEGEND)
+    return as_text(board.tables(), notices, LEGEND), failed

@@ -1,44 +1,118 @@
-"""Where tasks run: here, in local processes, or on a Dask cluster. None of them writes a file."""
+"""Where tasks run: here, in local processes, or on a Dask cluster. None of them writes a result."""
 
+import multiprocessing
+import os
+import re
+import sys
 import threading
+import time
+import warnings
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from concurrent import futures
 from contextlib import contextmanager
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import cloudpickle
-
-from aocsi_bench.entrants.user_code import portable
 
 Task = Callable[[], Any]
 Executor = Callable[[Sequence[Task]], Iterator[tuple[int, Any]]]
 
 # SB3 and users' agents draw from generators that a process shares among its threads.
 _ONE_AT_A_TIME = threading.Lock()
+_ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
+_PATIENCE = 10  # seconds without a worker before we say so
+
+
+class Died(NamedTuple):
+    """The result of a task that took its process down."""
+
+    reason: str
 
 
 @contextmanager
-def executor(jobs: int, scheduler: str | None) -> Iterator[Executor]:
-    """A function that runs tasks and yields each one's position and result, as they finish."""
+def executor(jobs: int, scheduler: str | None, apart: bool = False) -> Iterator[Executor]:
+    """A function that runs tasks and yields each one's position and result, as they finish.
+
+    One job runs in this process, unless it is to be kept `apart`.
+    """
     if scheduler is not None:
         with _connect(scheduler) as client:
-            yield lambda tasks: _on_cluster(client, tasks)
-    elif jobs == 1:
+            yield partial(_on_cluster, client)
+    elif jobs == 1 and not apart:
         yield lambda tasks: ((number, task()) for number, task in enumerate(tasks))
     else:
-        yield lambda tasks: _in_processes(jobs, tasks)
+        from joblib import cpu_count
+
+        workers = [_Worker() for _ in range(cpu_count() if jobs == -1 else jobs)]
+        try:
+            yield partial(_in_processes, workers)
+        finally:
+            for worker in workers:
+                worker.stop()
 
 
-def _call(number: int, packed: bytes) -> tuple[int, Any]:
+def _call(packed: bytes) -> Any:
     with _ONE_AT_A_TIME:
-        return number, cloudpickle.loads(packed)()
+        return cloudpickle.loads(packed)()
 
 
-def _in_processes(jobs: int, tasks: Sequence[Task]) -> Iterator[tuple[int, Any]]:
-    from joblib import Parallel, delayed, parallel_config
+class _Worker:
+    """A pool of one process, so that its death is the fault of one known task."""
 
-    with parallel_config("loky", inner_max_num_threads=1):
-        pool = Parallel(jobs, return_as="generator_unordered", batch_size=1)
-        yield from pool(delayed(_call)(k, portable(task)) for k, task in enumerate(tasks))
+    _pool: Any = None
+
+    def submit(self, task: Task) -> futures.Future:
+        from joblib.externals.loky import ProcessPoolExecutor
+
+        self._pool = self._pool or ProcessPoolExecutor(
+            1, initializer=_prepare, initargs=(os.getpid(), warnings.formatwarning), env=_ONE_THREAD
+        )
+        return self._pool.submit(_call, cloudpickle.dumps(task))
+
+    def stop(self) -> None:
+        if self._pool is not None:
+            self._pool.shutdown(kill_workers=True)
+            self._pool = None
+
+
+def _prepare(parent: int, format_warning: Any) -> None:
+    """Set up a worker process."""
+    from joblib.externals.loky import process_executor
+
+    process_executor._USE_PSUTIL = False  # or it takes importing torch for a memory leak
+    multiprocessing.set_start_method(None, force=True)  # users' own workers do not know loky's
+    warnings.formatwarning = format_warning
+
+    def follow_parent() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=follow_parent, daemon=True).start()
+
+
+def _in_processes(workers: list[_Worker], tasks: Sequence[Task]) -> Iterator[tuple[int, Any]]:
+    from joblib.externals.loky.process_executor import TerminatedWorkerError
+
+    waiting, free = deque(enumerate(tasks)), workers[::-1]
+    running: dict[futures.Future, tuple[int, _Worker]] = {}
+    while waiting or running:
+        while waiting and free:
+            (number, task), worker = waiting.popleft(), free.pop()
+            running[worker.submit(task)] = number, worker
+        for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
+            number, worker = running.pop(future)
+            try:
+                result = future.result()
+            except TerminatedWorkerError as error:
+                worker.stop()
+                code = re.search(r"{(.+?)}", str(error))
+                how = f"{code[1]}: " if code else ""
+                result = Died(f"its process died ({how}a crash, or out of memory)")
+            free.append(worker)
+            yield number, result
 
 
 def _connect(address: str) -> Any:
@@ -55,9 +129,43 @@ def _connect(address: str) -> Any:
 
 
 def _on_cluster(client: Any, tasks: Sequence[Task]) -> Iterator[tuple[int, Any]]:
-    from distributed import as_completed
+    """Dask retries a task whose worker dies, and in the end blames all that the worker held."""
+    blamed = []
+    for number, result in _gathered(client, dict(enumerate(tasks))):
+        if isinstance(result, Died):
+            blamed.append(number)
+        else:
+            yield number, result
+    for number in blamed:
+        yield from _gathered(client, {number: tasks[number]})
 
-    futures = [client.submit(_call, k, portable(task), pure=False) for k, task in enumerate(tasks)]
-    for future in as_completed(futures, loop=client.loop):
-        yield future.result()  # Dask runs a task again if its worker dies
-        future.release()
+
+def _gathered(client: Any, tasks: dict[int, Task]) -> Iterator[tuple[int, Any]]:
+    from distributed import KilledWorker, wait
+
+    running = {
+        client.submit(_call, cloudpickle.dumps(task), pure=False): number
+        for number, task in tasks.items()
+    }
+    said = False
+    while running:
+        try:
+            done = wait(list(running), _PATIENCE, "FIRST_COMPLETED").done
+        except TimeoutError:
+            deserted = not client.nthreads()
+            if deserted and not said:
+                print(
+                    f"The Dask cluster at {client.scheduler.address} has no workers, and "
+                    f"{len(running)} tasks wait. Start some, or press Ctrl-C: finished runs "
+                    "are kept.",
+                    file=sys.stderr,
+                )
+            said = deserted
+            continue
+        for future in done:
+            try:
+                result = future.result()
+            except KilledWorker:
+                result = Died("it killed each Dask worker that ran it (a crash, or out of memory)")
+            yield running.pop(future), result
+            future.release()

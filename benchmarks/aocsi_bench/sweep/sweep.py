@@ -1,0 +1,216 @@
+"""A sweep: finding out which runs a folder lacks, and adding them."""
+
+import sys
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache, partial
+from pathlib import Path
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+
+from aocsi_bench.analysis.results import Results, results_of
+from aocsi_bench.entrants.digests import digest
+from aocsi_bench.entrants.entrant import BuiltIn, Entrant
+from aocsi_bench.entrants.provenance import OUR_DIGEST
+from aocsi_bench.play.protocol import Protocol
+from aocsi_bench.store.episode_table import YARDSTICKS
+from aocsi_bench.store.folder import CEILING, Key, RunFolder, slug, writing
+from aocsi_bench.store.settings import admit, scenario_fingerprint
+from aocsi_bench.store.superseded import set_aside
+from aocsi_bench.store.tensorboard import FILE_NAME, ceiling_events
+from aocsi_bench.sweep.executors import Died, Executor, executor
+from aocsi_bench.sweep.progress import progress_of
+from aocsi_bench.sweep.tasks import Absent, Finished, run_task, yardstick_task
+from aocsi_gym import Scenario
+from aocsi_gym.model.checks import whole_number
+
+_Run = tuple[Scenario, Entrant, int]
+
+
+class AgentError(RuntimeError):
+    """Some agents raised or returned a bad mask. `results` has every run that finished."""
+
+    def __init__(self, message: str, results: Results) -> None:
+        super().__init__(message)
+        self.results = results
+
+
+@dataclass
+class Sweep:
+    """Every entrant on every scenario and seed."""
+
+    entrants: list[Entrant]
+    scenarios: list[Scenario]
+    seeds: list[int]
+    protocol: Protocol
+
+    def run_command(
+        self, out: Path | None, title: str, jobs: int, scheduler: str | None
+    ) -> tuple[Results, Path]:
+        """As a command does: users' code runs in another process, so a crash is its own failure.
+
+        Without `out`, the folder follows the settings, and an edited agent replaces its old runs.
+        """
+        own = sorted(one.given for one in self.entrants if not isinstance(one, BuiltIn))
+        settings = digest(self.protocol, *map(scenario_fingerprint, self.scenarios), own)
+        path = out or Path("runs", f"{slug(title)}-{settings[:6]}")
+        try:
+            return self.run(path, jobs, scheduler, True, out is None, bool(own)), path
+        except AgentError as error:
+            print(f"\n{''.join(error.__notes__)}\nerror: {error}", file=sys.stderr)
+            return error.results, path
+
+    def run(
+        self,
+        out: Path | None,
+        jobs: int,
+        scheduler: str | None,
+        progress: bool,
+        replace: bool = False,
+        apart: bool = False,
+    ) -> Results:
+        """The results that were asked for, and no others that the folder may hold."""
+        if jobs != -1:
+            whole_number("jobs", jobs, 1, error=ValueError)
+        if jobs != 1 or scheduler is not None:
+            self._check_portable()
+        wanted = {
+            (scenario.name, entrant.name, seed): (scenario, entrant, seed)
+            for scenario in self.scenarios
+            for entrant in self.entrants
+            for seed in self.seeds
+        }
+        with writing(out) as folder, executor(jobs, scheduler, apart) as execute:
+            admit(folder, self.scenarios, self.entrants, self.protocol, replace)
+            doubted = self._doubted(folder)
+            missing = [
+                run for key, run in wanted.items() if key not in folder.runs or key in doubted
+            ]
+            again = len(doubted & wanted.keys())
+            folder.forget_absences(wanted.keys())
+            folder.save()
+            try:
+                traces = self._add(folder, missing, doubted, execute, progress)
+            except BaseException:
+                with suppress(OSError):  # on a full disk the runs stay pending
+                    folder.save()
+                raise
+            folder.save()
+            results = results_of(folder, set(wanted))
+        results.notices += _notices(results, len(wanted), len(wanted) - len(missing), again, folder)
+        if results.failed:
+            lines = [f"agent {a!r} failed on {s}, {why}" for (s, a), why in results.failed.items()]
+            error = AgentError("\n".join(lines), results)
+            error.add_note(next(filter(None, traces), ""))
+            raise error
+        return results
+
+    def _check_portable(self) -> None:
+        for entrant in self.entrants:
+            try:
+                cloudpickle.dumps(entrant)
+            except Exception as error:
+                raise ValueError(
+                    f"agent {entrant.name!r} cannot be sent to another process ({error}); "
+                    "create such things in its start method, or use one job"
+                ) from error
+
+    def _doubted(self, folder: RunFolder) -> set[Key]:
+        """These entrants' stored runs that might not be the same if they were run now."""
+        entrants = {entrant.name: entrant for entrant in self.entrants}
+
+        @cache
+        def holds(name: str, record: str | None) -> bool:
+            return entrants[name].is_unchanged(folder.provenance.get(record or ""))
+
+        return {
+            key
+            for key, run in folder.runs.items()
+            if key[1] in entrants and not holds(key[1], run.get("provenance"))
+        }
+
+    def _add(
+        self, folder: RunFolder, runs: list[_Run], doubted: set[Key], execute: Executor, shown: bool
+    ) -> list[str]:
+        """Add `runs` to the folder, and return the tracebacks of those that failed."""
+        yardsticks = self._yardsticks(folder, runs, execute, shown)
+        stored, traces = folder.path is not None, []
+        tasks = [
+            partial(run_task, entrant, one, seed, self.protocol, yardsticks[one.name, seed], stored)
+            for one, entrant, seed in runs
+        ]
+        ceilings = set()
+        with progress_of("runs", len(runs), shown) as done:
+            for number, result in execute(tasks):
+                scenario, entrant, seed = runs[number]
+                key = (scenario.name, entrant.name, seed)
+                label = f"{scenario.name}, {entrant.name}, seed {seed}"
+                if isinstance(result, Died):
+                    result = Absent("failed", f"seed {seed}: {result.reason}")
+                if key in doubted and key in folder.runs:
+                    if isinstance(result, Finished) and _same(result.frame, folder.frames[key]):
+                        result.entry, result.frame = folder.runs[key], folder.frames[key]
+                        result.files = {}
+                    else:  # now it is sure that the agent has changed
+                        set_aside(folder, [own for own in doubted if own[1] == entrant.name])
+                    doubted.discard(key)
+                if isinstance(result, Absent):
+                    folder.absent[result.state][key] = result.reason
+                    traces.append(result.trace)
+                    done(f"{label} {result.state}")
+                    continue
+                own = f"/seed-{seed}" if scenario.is_drawn or scenario.is_replay else ""
+                ceiling = f"tb/{slug(scenario.name)}/{CEILING}{own}/{FILE_NAME}"
+                if stored and ceiling not in ceilings:
+                    ceilings.add(ceiling)
+                    result.files[ceiling] = ceiling_events(result.frame)
+                folder.add(result.entry, result.frame, result.files, result.provenance)
+                done(label)
+        return traces
+
+    def _yardsticks(
+        self, folder: RunFolder, runs: list[_Run], execute: Executor, shown: bool
+    ) -> dict[tuple[str, int], pd.DataFrame]:
+        """By scenario and seed: from a run that this code finished, else measured now."""
+        needed = {(scenario.name, seed): scenario for scenario, _, seed in runs}
+        known = {
+            (name, seed): folder.frames[name, agent, seed][["phase", "episode", *YARDSTICKS]]
+            for (name, agent, seed), run in folder.runs.items()
+            if (name, seed) in needed
+            and folder.provenance_of(run).get("aocsi-gym") == OUR_DIGEST
+            and not run.get("own_yardsticks")
+        }
+        keys = [key for key in needed if key not in known]
+        tasks = [partial(yardstick_task, needed[key], key[1], self.protocol) for key in keys]
+        with progress_of("yardsticks", len(keys), shown) as done:
+            for number, frame in execute(tasks):
+                label = f"{keys[number][0]}, seed {keys[number][1]}"
+                if isinstance(frame, Died):
+                    raise OSError(f"cannot measure the ceiling of {label}: {frame.reason}")
+                known[keys[number]] = frame
+                done(label)
+        return known
+
+
+def _same(new: pd.DataFrame, old: pd.DataFrame) -> bool:
+    """Whether two runs' rows agree, but for the digits that a spreadsheet drops."""
+    now, then = (own[new.select_dtypes("number").columns].to_numpy(float) for own in (new, old))
+    return len(new) == len(old) and np.allclose(now, then, rtol=1e-9, atol=1e-12, equal_nan=True)
+
+
+def _notices(
+    results: Results, wanted: int, reused: int, again: int, folder: RunFolder
+) -> list[str]:
+    notices = [f"{reused} of {wanted} runs were reused from {folder.path}."] * bool(reused)
+    if again:
+        notices.append(
+            f"{again} stored runs were run again, as what they rest on may have changed."
+        )
+    if folder.superseded is not None:
+        notices.append(f"Runs of earlier code were moved to {folder.superseded.path}.")
+    unsaved = {run["agent"]: run["not_saved"] for run in results.runs if "not_saved" in run}
+    return notices + [
+        f"The models of {agent} are not saved: {why}." for agent, why in unsaved.items()
+    ]
