@@ -47,7 +47,8 @@ def without_caches(venv):
     """Puts files where numba wants folders, which stops even root from caching."""
     for package in venv.glob("lib/*/site-packages/aocsi_*"):
         if package.suffix != ".dist-info":
-            (package / "__pycache__").touch()
+            for init in list(package.rglob("__init__.py")):
+                init.with_name("__pycache__").touch()
             run("chmod", "-R", "a-w", package)
     return dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], os.devnull)
 
