@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import queue
 import re
 import sys
 import threading
@@ -141,17 +142,19 @@ def _on_cluster(client: Any, tasks: Sequence[Task]) -> Iterator[tuple[int, Any]]
 
 
 def _gathered(client: Any, tasks: dict[int, Task]) -> Iterator[tuple[int, Any]]:
-    from distributed import KilledWorker, wait
+    from distributed import KilledWorker
 
-    running = {
-        client.submit(_call, cloudpickle.dumps(task), pure=False): number
-        for number, task in tasks.items()
-    }
+    done: queue.Queue = queue.Queue()
+    running = {}
+    for number, task in tasks.items():
+        future = client.submit(_call, cloudpickle.dumps(task), pure=False)
+        running[future.key] = number, future
+        future.add_done_callback(lambda own: done.put(own.key))
     said = False
     while running:
         try:
-            done = wait(list(running), _PATIENCE, "FIRST_COMPLETED").done
-        except TimeoutError:
+            number, future = running.pop(done.get(timeout=_PATIENCE))
+        except queue.Empty:
             deserted = not client.nthreads()
             if deserted and not said:
                 print(
@@ -162,10 +165,9 @@ def _gathered(client: Any, tasks: dict[int, Task]) -> Iterator[tuple[int, Any]]:
                 )
             said = deserted
             continue
-        for future in done:
-            try:
-                result = future.result()
-            except KilledWorker:
-                result = Died("it killed each Dask worker that ran it (a crash, or out of memory)")
-            yield running.pop(future), result
-            future.release()
+        try:
+            result = future.result()
+        except KilledWorker:
+            result = Died("it killed each Dask worker that ran it (a crash, or out of memory)")
+        yield number, result
+        future.release()

@@ -13,7 +13,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 from aocsi_agents import make_agent
 from aocsi_agents.sb3 import AoCSIVecEnv, IndexPolicy
 from aocsi_agents.sb3.index_policy import plackett_luce_entropy, plackett_luce_log_prob
-from aocsi_bench import evaluate
+from aocsi_bench import evaluate, optimum
 from aocsi_bench.play.protocol import HELD_OUT
 from aocsi_gym import Channel, DictObservation, FeatureObservation, Scenario
 
@@ -110,6 +110,26 @@ def test_training_meets_the_same_fading_as_other_agents():
         ["throughput", "expected_throughput"]
     ].sum()
     pd.testing.assert_frame_equal(totals.loc["maf"], totals.loc["ppo(n_envs=4)"])
+
+
+def test_a_learner_updates_within_its_budget_or_is_skipped(tmp_path):
+    agents = {"few": "ppo(n_steps=512, n_epochs=1)", "many": "ppo(n_steps=512, n_envs=10)"}
+    results = evaluate(agents, "trap", 10, 1, horizon=110, eval_episodes=1, out=tmp_path)
+    assert PPO.load(tmp_path / "models/trap/few/seed-0.zip")._n_updates == 2
+    assert "made no update in 1,100 slots" in results.skipped["trap", "many"]
+
+
+def test_many_lanes_get_no_free_looks():
+    slow = Scenario([Channel.on_off(0.99, 0.01)] * 2, 1, horizon=20)
+    results = evaluate(["ppo", "maf"], slow, 3, 1, eval_episodes=1)
+    assert results.runs[0]["hyperparameters"]["n_envs"] == 3
+    assert results.episodes["best"].nunique() == 1
+
+
+def test_episodes_cut_short_are_measured_against_their_own_ceiling():
+    slow = Scenario([Channel.on_off(0.99, 0.01)] * 2, 1, horizon=20)
+    train = evaluate("ppo(n_envs=2)", slow, 3, 1).episodes.query("phase == 'train'")
+    assert train["best"].tolist() == pytest.approx([optimum(slow.resized(horizon=15))] * 3)
 
 
 def test_results_do_not_depend_on_jobs():

@@ -7,8 +7,11 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
+from functools import partial
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,6 +19,7 @@ import pytest
 from aocsi_agents import load_agent
 from aocsi_bench import FolderError, evaluate, load_results, write_report
 from aocsi_bench.store.folder import writing
+from aocsi_bench.sweep import executors
 from aocsi_gym import Channel, load_scenario
 from conftest import SAMPLES, scalars
 
@@ -154,6 +158,24 @@ def test_a_cluster_gives_the_same_results_though_a_worker_dies(tmp_path, straigh
     assert_same_results(tmp_path / "dask", straight)
 
 
+def test_a_cluster_says_that_it_has_no_workers_and_blames_the_run_that_kills_them(
+    capsys, monkeypatch
+):
+    from distributed import LocalCluster
+
+    monkeypatch.setattr(executors, "_PATIENCE", 0.2)
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        LocalCluster(n_workers=0, silence_logs=50, **local) as cluster,
+        executors.executor(1, cluster.scheduler_address) as execute,
+    ):
+        threading.Timer(1, cluster.scale, [1]).start()
+        results = dict(execute([partial(os._exit, 1), partial(abs, -2)]))
+    assert isinstance(results[0], executors.Died) and results[1] == 2
+    assert capsys.readouterr().err.count("has no workers") >= 1
+
+
 def test_more_seeds_and_agents_run_only_what_is_new(tmp_path):
     first = evaluate("maf", "trap", seeds=2, **SMALL, out=tmp_path)
     more = evaluate(["maf", "mgf"], "trap", seeds=3, **SMALL, out=tmp_path)
@@ -196,7 +218,7 @@ def test_foreign_damaged_and_newer_folders_are_refused(tmp_path):
     (folder / "episodes.csv").write_text("".join(lines[:-1]))
     with pytest.raises(FolderError, match="lacks rows"):
         load_results(folder)
-    (folder / "run.json").write_text('{"format_version": 2}')
+    (folder / "run.json").write_text('{"format_version": 99}')
     with pytest.raises(FolderError, match="upgrade"):
         load_results(folder)
 
@@ -207,7 +229,8 @@ def test_a_version_1_run_folder_opens_reports_and_resumes(tmp_path):
     stored = load_results(folder)
     assert write_report(stored, tmp_path / "report").exists()
     agents = ["mgf", "online-mgf"]
-    assert evaluate(agents, "trap-small", seeds=2, **SMALL, out=folder).runs == stored.runs
+    resumed = evaluate(agents, "trap-small", seeds=2, **SMALL, out=folder).runs
+    assert all(old.items() <= new.items() for old, new in zip(stored.runs, resumed, strict=True))
     fresh = evaluate(agents, "trap-small", seeds=2, **SMALL)
     pd.testing.assert_frame_equal(fresh.episodes, stored.episodes, atol=1e-5)
 

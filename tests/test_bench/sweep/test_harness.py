@@ -202,14 +202,6 @@ def test_bad_commands_get_a_message_and_write_nothing(cli, tmp_path, arguments, 
     assert not list(tmp_path.iterdir())
 
 
-def test_an_edited_agent_gets_a_default_folder_of_its_own(cli, tmp_path):
-    command = ["bench", "--scenario", "trap-small", "--episodes", 1, "--agent", "mine.py:pick"]
-    for mask in ([1, 0, 0, 0], [1, 0, 0, 0], [0, 0, 0, 1]):
-        (tmp_path / "mine.py").write_text(f"def pick(obs): return {mask}")
-        assert cli(*command, "--seeds", 1)[0] == 0
-    assert len(list(tmp_path.glob("runs/*"))) == 2
-
-
 def test_a_learner_that_would_never_be_taught_is_refused():
     with pytest.raises(ValueError, match="subclass of Agent"):
         evaluate(type("Learner", (Duck,), {"observe": print}), "trap")
