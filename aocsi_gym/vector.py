@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from aocsi_gym.model.checks import numeric_action
+from aocsi_gym.model.checks import numeric_action, whole_number
 from aocsi_gym.scenarios import ScenarioLike, load_scenario
 from aocsi_gym.wrappers.lanes import Lanes
 
@@ -17,8 +17,8 @@ class AoCSISchedVectorEnv(VectorEnv):
     """`num_envs` copies of `AoCSISchedEnv`, stepped by one kernel call.
 
     It gives what `SyncVectorEnv` of single environments gives, and does not render.
-    `autoreset_mode` is one of Gymnasium's `AutoresetMode`s; other arguments are the single
-    environment's.
+    `autoreset_mode` is one of Gymnasium's `AutoresetMode`s, and `max_episode_steps` truncates as
+    `TimeLimit` does. Other arguments are the single environment's.
     """
 
     def __init__(
@@ -32,6 +32,7 @@ class AoCSISchedVectorEnv(VectorEnv):
         strict: bool = False,
         render_mode: None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        max_episode_steps: int | None = None,
     ) -> None:
         if render_mode is not None:
             raise ValueError('to render, pass vectorization_mode="sync" to make_vec')
@@ -40,6 +41,9 @@ class AoCSISchedVectorEnv(VectorEnv):
         )
         self._lanes = Lanes(self.scenario, num_envs, "mask", False, strict)
         self.num_envs = int(num_envs)
+        self.max_episode_steps = None
+        if max_episode_steps not in (None, -1):  # -1 is no limit to `gym.make` too
+            self.max_episode_steps = whole_number("max_episode_steps", max_episode_steps, 1)
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = {"autoreset_mode": self.autoreset_mode, "render_modes": []}
         self.single_observation_space = self._lanes.observation_space
@@ -60,6 +64,8 @@ class AoCSISchedVectorEnv(VectorEnv):
         if lanes.shape != (self.num_envs,) or lanes.dtype != bool:
             raise ValueError(f"reset_mask must be {self.num_envs} booleans")
         self._lanes.reset(seed, np.flatnonzero(lanes).tolist(), options)
+        first = seed if seed is None or isinstance(seed, int | np.integer) else seed[0]
+        super().reset(seed=None if first is None else int(first))
         self._ended[lanes] = False
         return self._lanes.observations(), self._info(lanes)
 
@@ -77,6 +83,8 @@ class AoCSISchedVectorEnv(VectorEnv):
             actions[waiting] = 0
             lanes.step(actions, waiting)
             lanes.reset(None, np.flatnonzero(waiting).tolist())
+        if self.max_episode_steps is not None:
+            lanes.simulator.truncate(lanes.simulator.slots >= self.max_episode_steps)
         rewards, truncated, final = lanes.rewards(), lanes.truncated(), {}
         if self.autoreset_mode != AutoresetMode.SAME_STEP:
             self._ended = truncated.copy()

@@ -31,8 +31,9 @@ def assert_same(ours, theirs):
 
 @pytest.mark.parametrize("scenario", SCENARIOS)
 @pytest.mark.parametrize("mode", list(AutoresetMode))
-def test_native_equals_sync_across_episode_ends(scenario, mode):
-    settings = {"scenario": scenario, "horizon": 5}
+@pytest.mark.parametrize("limit", [None, 1, 3, 7])
+def test_native_equals_sync_across_episode_ends(scenario, mode, limit):
+    settings = {"scenario": scenario, "horizon": 5, "max_episode_steps": limit}
     native = gym.make_vec(ID, 3, autoreset_mode=mode, **settings)
     sync = gym.make_vec(ID, 3, "sync", {"autoreset_mode": mode}, **settings)
     assert isinstance(native, AoCSISchedVectorEnv)
@@ -88,3 +89,14 @@ def test_subprocess_workers(method):
 def test_neighbouring_seeds_share_copies_as_gymnasium_prescribes():
     env = gym.make_vec(ID, 2, n_users=100)
     assert (env.reset(seed=0)[0][1] == env.reset(seed=1)[0][0]).all()
+
+
+def test_the_seed_is_kept_as_cartpole_keeps_it():
+    ours, theirs = gym.make_vec(ID, 2), gym.make_vec("CartPole-v1", 2)
+    for seed in (5, None, 0):
+        ours.reset(seed=seed), theirs.reset(seed=seed)
+        assert ours.np_random_seed == theirs.np_random_seed
+    ours.reset(seed=[7, 3])
+    assert ours.np_random_seed == 7
+    with pytest.raises(ValueError, match="max_episode_steps"):
+        gym.make_vec(ID, 2, max_episode_steps=0)
