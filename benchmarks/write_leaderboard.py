@@ -68,7 +68,11 @@ def main() -> None:
     evaluate(DEEP, suite.scenarios, seeds=DEEP_SEEDS, out=options.out / "deep", **how)
     board = Leaderboard.of(load_results(options.out / "index", options.out / "deep"))
     board.ship()
-    learning = cost_of_learning(load_results(options.out / "onoff", options.out / "index"))
+    write_page(board, cost_of_learning(load_results(options.out / "onoff", options.out / "index")))
+
+
+def write_page(board: Leaderboard, learning: Table) -> None:
+    """The page and its figure."""
     across, *rankings = board.tables()
     page = INTRODUCTION + as_markdown([across, learning, *rankings], legend=LEGEND)
     (HERE / "LEADERBOARD.md").write_text(page, encoding="utf-8")

@@ -9,8 +9,8 @@ if TYPE_CHECKING:
     from aocsi_bench.ceilings.lagrangian import TooLarge, upper_bound
     from aocsi_bench.ceilings.optimum import optimum
     from aocsi_bench.logs.fitting import fit
-    from aocsi_bench.logs.table import LogError
     from aocsi_bench.report.page import write_report
+    from aocsi_bench.sheets.table import LogError
     from aocsi_bench.store.folder import FolderError
     from aocsi_bench.sweep.evaluate import evaluate
     from aocsi_bench.sweep.sweep import AgentError
@@ -33,7 +33,7 @@ __all__ = [
 _HOMES = {
     "AgentError": "sweep.sweep",
     "FolderError": "store.folder",
-    "LogError": "logs.table",
+    "LogError": "sheets.table",
     "Results": "analysis.results",
     "TooLarge": "ceilings.lagrangian",
     "evaluate": "sweep.evaluate",

@@ -38,7 +38,8 @@ class Leaderboard:
     def shipped(cls) -> "Leaderboard":
         """The one in this package."""
         content = json.loads(_DATA.with_suffix(".json").read_text(encoding="utf-8"))
-        per_seed = from_csv(_DATA.with_suffix(".csv").read_text(encoding="utf-8"), PER_SEED_COLUMNS)
+        file = _DATA.with_suffix(".csv")
+        per_seed = from_csv(file.read_text(encoding="utf-8"), file, PER_SEED_COLUMNS)
         absent = {(scenario, agent): why for scenario, agent, why in content["absent"]}
         return cls(per_seed, content["scenarios"], absent)
 

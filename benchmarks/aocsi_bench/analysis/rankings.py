@@ -6,15 +6,22 @@ from typing import Any
 
 import pandas as pd
 
-from aocsi_bench.analysis.summaries import across_scenarios, summarise
+from aocsi_bench.analysis.summaries import (
+    RANKED_ON,
+    across_scenarios,
+    ceiling_kinds,
+    comparable,
+    summarise,
+    unranked,
+)
 from aocsi_bench.analysis.text_table import Table, digits_for, plus_minus
 
 LEGEND = (
     "± is a 95% interval over seeds. Throughput (per slot), score, fairness, age and dropped are "
     "of the frozen policy on held-out fading; learning score and the cumulative regrets are of "
-    "the training episodes. Score 0 is random and 1 is the best possible."
+    "the training episodes. Score 0 is random and 1 is the best possible. An agent shares "
+    "the rank above it unless one who holds that rank is clearly ahead of it, paired by seed."
 )
-
 
 _CEILINGS = {
     "optimum": "the exact optimum",
@@ -35,13 +42,13 @@ def ranking_tables(
     header += ["fairness", "age", "dropped", "seeds", "slots used", "seconds"]
     for name, settings in scenarios.items():
         ranked = summary[summary["scenario"] == name].to_dict("records")
-        digits = digits_for(max((row["throughput"] for row in ranked), default=1))
+        digits = digits_for(summary.loc[summary["scenario"] == name, "throughput"].max())
         regret_digits = max(0, digits - 4)
         shown = {"throughput": digits, "score": 3, "train_score": 3}
         shown |= {"regret": regret_digits, "regret_vs_mgf": regret_digits}
         rows = [
             [
-                str(rank),
+                "-" if row["unranked"] else str(row["rank"]),
                 row["agent"],
                 *(plus_minus(row[key], row[f"{key}_ci"], places) for key, places in shown.items()),
                 *(plus_minus(row[key], digits=2) for key in ("fairness", "mean_age", "dropped")),
@@ -49,23 +56,49 @@ def ranking_tables(
                 plus_minus(row["slots_used"], digits=0),
                 plus_minus(row["seconds"], digits=2),
             ]
-            for rank, row in enumerate(ranked, 1)
+            for row in ranked
         ]
         caption = "N={n_users}, M={budget}, {episodes} episodes of {horizon} slots.".format(
             **settings
         )
-        if ranked:
-            caption += _yardsticks(max(ranked, key=lambda row: row["seeds"]), digits)
+        runs = per_seed[per_seed["scenario"] == name]
+        caption += _yardsticks(runs, digits)
         notes = [f"{agent} {why}" for (scenario, agent), why in absent.items() if scenario == name]
-        tables.append(Table(name, caption, [header, *rows], notes))
+        reasons = unranked(runs)
+        notes += [f"{agent} is not ranked: {why}" for agent, why in reasons.items()]
+        table = Table(name, caption, [list(header), *rows], notes)
+        _explain_ranks(table, runs[~runs["agent"].isin(reasons)], ranked, RANKED_ON, digits)
+        tables.append(table)
     return tables
 
 
-def _yardsticks(row: dict[str, Any], digits: int) -> str:
+def _explain_ranks(
+    table: Table, runs: pd.DataFrame, rows: list[dict[str, Any]], measure: str, digits: int
+) -> None:
+    """Where the means alone do not account for the ranks, add what does."""
+    agents = runs["agent"].nunique()
+    if (runs.groupby(["scenario", "seed"]).size() < agents).any():
+        table.caption += (
+            " Seeds differ: means are over each agent's own, but ranks compare each pair on the "
+            f"seeds it shares, if any. So does the lead in {measure} over the next row."
+        )
+        leads = [plus_minus(row["lead"], row["lead_ci"], digits) for row in rows]
+        for cells, lead in zip(table.rows, ["lead", *leads], strict=True):
+            cells.insert(3, lead)
+    if agents > 1 and runs.groupby(["scenario", "agent"]).size().min() == 1:
+        table.caption += " One seed cannot tell an agent from another."
+
+
+def _yardsticks(runs: pd.DataFrame, digits: int) -> str:
+    runs = runs.dropna(subset="random").sort_values(["seed", "agent"]).drop_duplicates("seed")
+    if runs.empty:
+        return ""
+    row = runs[["random", "best", "score"]].mean(skipna=False)
     text = f" Random earns {row['random']:,.{digits}f}"
     if math.isnan(row["best"]):
         return f"{text}; the scenario is too large for a ceiling, so there is no score."
-    kind = _CEILINGS.get(row["best_kind"], row["best_kind"])
+    kind = ceiling_kinds(runs["best_kind"])
+    kind = _CEILINGS.get(kind, kind)
     text += f" and the best possible, {kind}, is {row['best']:,.{digits}f}."
     return text + " They coincide, so there is no score." * math.isnan(row["score"])
 
@@ -74,7 +107,7 @@ def across_table(per_seed: pd.DataFrame) -> Table | None:
     """The ranking by interquartile mean score; None if no agent has a score everywhere."""
     final = across_scenarios(per_seed, "score")
     learning = across_scenarios(per_seed, "train_score").set_index("agent")
-    scored = per_seed.dropna(subset="score")
+    scored = comparable(per_seed, "score")
     if final.empty:
         return None
 
@@ -84,14 +117,22 @@ def across_table(per_seed: pd.DataFrame) -> Table | None:
 
     learning = learning.reindex(final["agent"])
     rows = [
-        [str(rank), row["agent"], cell(row), cell(learning.loc[row["agent"]])]
-        for rank, (_, row) in enumerate(final.iterrows(), 1)
+        [
+            *[str(row["rank"]), row["agent"], cell(row)],
+            f"{plus_minus(row['worst'])} on {row['worst_scenario']}",
+            cell(learning.loc[row["agent"]]),
+        ]
+        for _, row in final.iterrows()
     ]
-    left_out = [agent for agent in scored["agent"].unique() if agent not in learning.index]
-    return Table(
+    reasons = unranked(per_seed)
+    lacking = sorted(set(per_seed["agent"]) - {*final["agent"], *reasons})
+    left_out = {"for lack of a score on each": lacking, "as not ranked on each": list(reasons)}
+    table = Table(
         "Across scenarios",
         f"Interquartile mean of scores on {', '.join(scored['scenario'].unique())}, with a 95% "
-        "bootstrap interval that resamples seeds within each scenario.",
-        [["#", "agent", "final score", "score while learning"], *rows],
-        [f"Left out, for lack of a score on each: {', '.join(left_out)}."] * bool(left_out),
+        "interval over seeds. It trims away a collapse, so the worst scenario is shown.",
+        [["#", "agent", "final score", "worst scenario", "score while learning"], *rows],
+        [f"Left out, {why}: {', '.join(who)}." for why, who in left_out.items() if who],
     )
+    _explain_ranks(table, scored, final.to_dict("records"), "final score", 3)
+    return table

@@ -10,6 +10,7 @@ from aocsi_bench.analysis.rankings import LEGEND, ranking_tables
 from aocsi_bench.analysis.stats import interval
 from aocsi_bench.analysis.summaries import (
     PER_SEED_COLUMNS,
+    RANKED_ON,
     across_scenarios,
     ceiling_kinds,
     summarise,
@@ -25,7 +26,8 @@ class Results:
 
     Attributes:
         episodes: A row per scenario, agent, seed, phase and episode, as in `episodes.csv`.
-        runs: For each finished run, its `seconds`, `slots_used` and `hyperparameters`.
+        runs: For each finished run, its `seconds`, `slots_used` and `hyperparameters`, and
+            under `unranked` any reason why it must not be ranked.
         scenarios: Each scenario's settings, by name.
         skipped: The reason, by (scenario, agent), where an agent does not apply.
         failed: The error, by (scenario, agent), where an agent raised.
@@ -41,15 +43,20 @@ class Results:
 
     @cached_property
     def per_seed(self) -> pd.DataFrame:
-        """A row per run. `train_*` and the regrets are of phase train, the rest of phase eval."""
+        """A row per run. `train_*` and the regrets are of phase train, the rest of phase eval.
+
+        `unranked` is empty, or says why the agent gets no rank on that scenario.
+        """
         if self.episodes.empty:
             return pd.DataFrame(columns=PER_SEED_COLUMNS)
-        frame = self.episodes.assign(throughput=value_of(self.episodes))
+        frame = self.episodes.assign(throughput=value_of(self.episodes)).sort_values("episode")
         means = ["throughput", "random", "best", "fairness", "mean_age", "dropped"]
         train, held_out = (
             frame[frame["phase"] == phase].groupby(RUN, sort=False) for phase in ("train", "eval")
         )
-        table, learning = held_out[means].mean(), train[means].mean()
+        reasons = [self._unranked(run) for run in self.runs]
+        table = pd.DataFrame(self.runs).set_index(RUN)[["seconds", "slots_used"]]
+        table, learning = table.join(held_out[means].mean()), train[means].mean()
         table = table.assign(
             score=score_of(table["throughput"], table["random"], table["best"]),
             train_throughput=learning["throughput"],
@@ -57,20 +64,30 @@ class Results:
             regret=train["regret"].last(),
             regret_vs_mgf=train["regret_vs_mgf"].last(),
             best_kind=frame.groupby(RUN, sort=False)["best_kind"].agg(ceiling_kinds),
+            unranked=reasons,
         )
-        costs = pd.DataFrame(self.runs)[[*RUN, "seconds", "slots_used"]]
-        return table.reset_index().merge(costs, on=RUN)[PER_SEED_COLUMNS]
+        return table.dropna(subset="best_kind").reset_index()[PER_SEED_COLUMNS]
+
+    def _unranked(self, run: dict[str, Any]) -> str:
+        who = run["scenario"], run["agent"]
+        if who in self.failed:
+            return "it failed on some seeds"
+        return run.get("unranked") or "it was skipped on some seeds" * (who in self.skipped)
 
     def summary(self) -> pd.DataFrame:
-        """A row per scenario and agent, best first. Each `x_ci` is the 95% half-width of `x`."""
+        """A row per scenario and agent, best first. Each `x_ci` is the 95% half-width of `x`.
+
+        Means are over the agent's own seeds. `rank`, and `lead` over the next row, compare agents
+        on the seeds they share. An agent with a reason under `unranked` has neither.
+        """
         return summarise(self.per_seed)
 
     def paired(self) -> pd.DataFrame:
         """Held-out throughput of each `agent` less each `other`, on the seeds they share."""
-        columns = self.per_seed[[*RUN, "throughput"]]
+        columns = self.per_seed[[*RUN, RANKED_ON]].dropna().rename(columns={RANKED_ON: "value"})
         pairs = columns.merge(columns.rename(columns={"agent": "other"}), on=["scenario", "seed"])
         rows = [
-            (*key, len(own), *map(float, interval(own["throughput_x"] - own["throughput_y"])))
+            (*key, len(own), *map(float, interval(own["value_x"] - own["value_y"])))
             for key, own in pairs.groupby(["scenario", "agent", "other"], sort=False)
             if key[1] != key[2]
         ]
@@ -78,7 +95,11 @@ class Results:
         return pd.DataFrame(rows, columns=names)
 
     def overall(self, measure: str = "score") -> pd.DataFrame:
-        """Interquartile means across scenarios, for agents that have a score on all of them."""
+        """Interquartile means across scenarios, for agents ranked and scored on all of them.
+
+        `low` and `high` end the 95% interval, and `worst` is the mean on `worst_scenario`, the
+        lowest. `rank` and `lead` are as in `summary`.
+        """
         return across_scenarios(self.per_seed, measure)
 
     def __str__(self) -> str:

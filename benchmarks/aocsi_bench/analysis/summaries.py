@@ -1,46 +1,62 @@
-"""From episodes to a row per run, and from those to means over seeds and scenarios."""
-
-from typing import Any
+"""From a row per run to means and ranks over seeds and scenarios."""
 
 import pandas as pd
 
-from aocsi_bench.analysis.stats import interval, stratified_iqm
+from aocsi_bench.analysis.ranks import by_agent, mean_interval, standings
+from aocsi_bench.analysis.stats import interval, iqm_interval
 from aocsi_bench.store.episode_table import RUN
 
 MEASURES = [
     *["throughput", "score", "train_throughput", "train_score", "regret", "regret_vs_mgf"],
     *["fairness", "mean_age", "dropped", "slots_used", "seconds", "random", "best"],
 ]
-
-
-PER_SEED_COLUMNS = [*RUN, *MEASURES, "best_kind"]
+PER_SEED_COLUMNS = [*RUN, *MEASURES, "best_kind", "unranked"]
+RANKED_ON = "throughput"  # the measure that orders the agents of a scenario; more is better
 
 
 def summarise(per_seed: pd.DataFrame) -> pd.DataFrame:
-    """Means and intervals over seeds, ranked within each scenario by held-out throughput."""
-    rows = []
+    """Means and intervals over each agent's own seeds, by rank within each scenario."""
+    rows, ci = [], [f"{measure}_ci" for measure in MEASURES]
     for scenario, runs in per_seed.groupby("scenario", sort=False):
-        ranking: list[list[Any]] = []
-        for agent, own in runs.groupby("agent", sort=False):
+        reasons = unranked(runs)
+        ranked = runs[~runs["agent"].isin(reasons)]
+        places = standings(by_agent(ranked, RANKED_ON), mean_interval)
+        for agent in [*places, *reasons]:
+            own = runs[runs["agent"] == agent].sort_values("seed")
             means, widths = interval(own[MEASURES])
-            ranking.append(
-                [scenario, agent, len(own), ceiling_kinds(own["best_kind"]), *means, *widths]
-            )
-        rows += sorted(ranking, key=lambda row: -row[4])
-    ci = [f"{measure}_ci" for measure in MEASURES]
-    return pd.DataFrame(rows, columns=["scenario", "agent", "seeds", "best_kind", *MEASURES, *ci])
+            standing = places.get(agent, (None, None, None))
+            about = [scenario, agent, len(own), ceiling_kinds(own["best_kind"])]
+            rows.append([*about, *means, *widths, *standing, reasons.get(agent, "")])
+    names = ["scenario", "agent", "seeds", "best_kind", *MEASURES, *ci]
+    table = pd.DataFrame(rows, columns=[*names, "rank", "lead", "lead_ci", "unranked"])
+    return table.astype({"rank": "Int64", "lead": float, "lead_ci": float})
+
+
+def unranked(runs: pd.DataFrame) -> dict[str, str]:
+    """Why, by agent. One run with a reason, or with no figure to rank on, is enough."""
+    lacking = (runs["unranked"] == "") & runs[RANKED_ON].isna()
+    reasons = runs["unranked"].mask(lacking, f"it has no held-out {RANKED_ON}")
+    flagged = runs.assign(unranked=reasons)[reasons != ""].sort_values(RUN)
+    return flagged.groupby("agent")["unranked"].first().to_dict()
+
+
+def comparable(per_seed: pd.DataFrame, measure: str) -> pd.DataFrame:
+    """The runs of the agents that are ranked everywhere, and have `measure` wherever any has."""
+    scored = per_seed.dropna(subset=measure)
+    counts = scored.groupby("agent")["scenario"].transform("nunique")
+    complete = scored[counts == scored["scenario"].nunique()]
+    return complete[~complete["agent"].isin(unranked(per_seed))]
 
 
 def across_scenarios(per_seed: pd.DataFrame, measure: str) -> pd.DataFrame:
     """`Results.overall`, from a per-seed table."""
-    scored = per_seed.dropna(subset=measure)
-    rows = [
-        (agent, *stratified_iqm([part.to_numpy() for _, part in own.groupby("scenario")[measure]]))
-        for agent, own in scored.groupby("agent", sort=False)
-        if own["scenario"].nunique() == scored["scenario"].nunique()
-    ]
-    rows.sort(key=lambda row: -row[1])
-    return pd.DataFrame(rows, columns=["agent", "iqm", "low", "high"])
+    runs, rows = comparable(per_seed, measure).sort_values(RUN), []
+    scores, means = by_agent(runs, measure), runs.groupby(["agent", "scenario"])[measure].mean()
+    for agent, standing in standings(scores, iqm_interval).items():
+        (iqm, width), own = iqm_interval(scores[agent]), means[agent]
+        rows.append((agent, iqm, iqm - width, iqm + width, own.idxmin(), own.min(), *standing))
+    names = ["agent", "iqm", "low", "high", "worst_scenario", "worst", "rank", "lead", "lead_ci"]
+    return pd.DataFrame(rows, columns=names)
 
 
 def ceiling_kinds(kinds: pd.Series) -> str:

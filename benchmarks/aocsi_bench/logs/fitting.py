@@ -8,7 +8,7 @@ import numpy as np
 from aocsi_bench.logs.chains import count_pairs, estimate_chain, prediction_skill, state_shares
 from aocsi_bench.logs.fitted import SKILL_AGES, Fit, FittedUser
 from aocsi_bench.logs.series import Reading, read_series
-from aocsi_bench.logs.table import LogError
+from aocsi_bench.sheets.table import LogError
 from aocsi_gym import Channel, Scenario
 from aocsi_gym.model.checks import MAX_STATES, MAX_USERS, whole_number
 

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from aocsi_bench.logs.numbers import parse_numbers
-from aocsi_bench.logs.table import Columns, LogError, read_columns
+from aocsi_bench.sheets.numbers import parse_numbers
+from aocsi_bench.sheets.table import Columns, LogError, read_columns
 from aocsi_gym.model.checks import unknown
 
 UNITS = ("db", "linear", "state")

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from aocsi_bench.analysis.summaries import across_scenarios
+from aocsi_bench.analysis.summaries import across_scenarios, ceiling_kinds
 from aocsi_bench.report.style import Styles, add_legend, band, label_of, new_figure
 from aocsi_bench.store.episode_table import value_of
 
@@ -34,7 +34,7 @@ def curves(episodes: pd.DataFrame, styles: Styles) -> Figure:
     ceiling = {"color": "black", "linestyle": "-", "linewidth": 0.8}
     slots, best = _by_seed(train.drop_duplicates(["seed", "slots"]), "best")
     panels[0].plot(slots, best.mean(axis=0), **ceiling)
-    add_legend(figure, {f"best possible ({train['best_kind'].iloc[0]})": ceiling} | shown)
+    add_legend(figure, {f"best possible ({ceiling_kinds(train['best_kind'])})": ceiling} | shown)
     return figure
 
 
@@ -53,6 +53,8 @@ def overall(per_seed: pd.DataFrame, styles: Styles) -> Figure:
     figure = new_figure(10, 1.2 + 0.27 * len(final))
     left, right = figure.subplots(1, 2, sharey=True, sharex=True)
     _dots(left, final, styles)
+    left.plot(final["worst"], range(len(final)), "x", color="#555555", label="worst scenario")
+    figure.legend(loc="outside lower left")
     _dots(right, learning.reindex(final["agent"]).reset_index(), styles)
     left.set_yticks(range(len(final)), list(map(label_of, final["agent"])))
     left.set_ylim(len(final) - 0.5, -0.5)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from aocsi_bench.analysis.rankings import LEGEND, across_table, ranking_tables
 from aocsi_bench.analysis.results import Results
+from aocsi_bench.analysis.summaries import RANKED_ON
 from aocsi_bench.analysis.text_table import Table, as_latex, as_markdown, digits_for, plus_minus
 from aocsi_bench.report import figures
 from aocsi_bench.report.style import save_figure, styled, styles_for
@@ -59,7 +60,10 @@ def _inline(png: bytes) -> str:
 
 
 def _differences(summary: pd.DataFrame, paired: pd.DataFrame) -> Table | None:
-    agents, digits = summary["agent"].tolist(), digits_for(summary["throughput"].max())
+    ranks = summary.dropna(subset="rank").set_index("agent")["rank"]
+    agents, digits = ranks.index.tolist(), digits_for(summary[RANKED_ON].max())
+    if len(agents) < 2:
+        return None
     pairs = {(row.agent, row.other): row for row in paired.itertuples()}
 
     def cell(agent: str, other: str) -> str:
@@ -70,9 +74,9 @@ def _differences(summary: pd.DataFrame, paired: pd.DataFrame) -> Table | None:
         return "* " * clear + plus_minus(pair.difference, pair.difference_ci, digits)
 
     rows = [
-        [str(rank), agent, cell(agent, agents[0]), cell(agent, above)]
-        for rank, (above, agent) in enumerate(pairwise(agents), 2)
+        [str(ranks[agent]), agent, cell(agent, agents[0]), cell(agent, above)]
+        for above, agent in pairwise(agents)
     ]
-    caption = "Held-out throughput per slot, paired by seed. * marks an interval that excludes 0."
-    header = ["#", "agent", f"less {agents[0]}", "less the agent ranked above"]
-    return Table("Paired differences", caption, [header, *rows]) if rows else None
+    caption = f"Held-out {RANKED_ON} per slot, paired by seed. * marks an interval that excludes 0."
+    header = ["#", "agent", f"less {agents[0]}", "less the agent listed above"]
+    return Table("Paired differences", caption, [header, *rows])

@@ -1,11 +1,16 @@
 """The episode table: its columns, how they are derived, and its CSV form."""
 
-import io
 import re
+from collections.abc import Collection
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from aocsi_bench.sheets.numbers import decimal_mark, parse_numbers
+from aocsi_bench.sheets.table import Columns, text_columns
 
 RUN = ["scenario", "agent", "seed"]
 YARDSTICKS = ["random", "best", "best_kind", "mgf"]
@@ -15,9 +20,10 @@ COLUMNS = [
     *["regret_vs_mgf", "fairness", "mean_age", "dropped", "price", "estimation_error"],
     *YARDSTICKS,
 ]
-_TEXTS = ["scenario", "agent", "phase", "best_kind"]
+_TEXTS = ["scenario", "agent", "phase", "best_kind", "unranked"]
+_WORDS = {"phase": ["train", "eval"], "best_kind": ["optimum", "bound", "clairvoyant", "none"]}
 _WHOLE = ["seed", "episode", "slots", "slots_used"]
-_FORMULA = re.compile(r"^\s*[=+\-@']|^[\t\r]")
+_FORMULA = re.compile(r"[\s=+\-@']")
 
 
 def value_of(frame: pd.DataFrame) -> pd.Series:
@@ -61,16 +67,75 @@ def to_csv(frame: pd.DataFrame, **options: Any) -> str:
     return frame.assign(**names).to_csv(index=False, lineterminator="\n", **options)
 
 
-def from_csv(text: str, columns: list[str] = COLUMNS) -> pd.DataFrame:
-    """The table that `to_csv` wrote, to the last bit."""
-    frame = pd.read_csv(io.StringIO(text), dtype=str, keep_default_na=False)
-    if missing := [column for column in columns if column not in frame]:
-        raise ValueError(f"it lacks the comma-separated columns {', '.join(missing)}")
-    if "phase" in frame and (odd := set(frame["phase"]) - {"train", "eval"}):
-        raise ValueError(f"{odd.pop()!r} is not a phase")
-    for column in columns:
+def from_csv(text: str, path: Path, columns: list[str] = COLUMNS) -> pd.DataFrame:
+    """The table that `to_csv` wrote, to the last bit, even if a spreadsheet has saved it again."""
+    return _parse(text, path, columns)[0][columns]
+
+
+def runs_from_csv(
+    text: str, path: Path, keys: Collection[tuple[str, str, int]]
+) -> dict[tuple[str, str, int], pd.DataFrame]:
+    """Each run's rows, in the order of play. Names are spelled as in `keys`."""
+    frame, table = _parse(text, path, COLUMNS)
+
+    def refuse(column: str, flags: pd.Series, problem: str) -> None:
+        _refuse(table, frame.columns.get_loc(column), flags, problem)
+
+    for at, column in enumerate(RUN[:2]):
+        refuse(column, frame[column] == "", "is not a name")
+        frame[column] = _respelled(frame[column], {str(key[at]) for key in keys})
+    for column, words in _WORDS.items():
+        frame[column] = _respelled(frame[column], words)
+        refuse(column, ~frame[column].isin(words), f"is not one of {', '.join(words)}")
+    refuse("episode", frame.duplicated([*RUN, "phase", "episode"]), "is in this run twice")
+    on_model = frame.groupby(RUN)["expected_throughput"].transform("count") > 0
+    needed = dict.fromkeys(["throughput", "random"], True) | {"expected_throughput": on_model}
+    for regret, against in (("regret", "best"), ("regret_vs_mgf", "mgf")):
+        needed |= {regret: frame[against].notna(), against: frame[regret].notna()}
+    for column, where in needed.items():
+        refuse(column, frame[column].isna() & where, "is not a number")
+    played = frame.sort_values(["phase", "episode"], ascending=[False, True])[COLUMNS]
+    return {key: rows.reset_index(drop=True) for key, rows in played.groupby(RUN, sort=False)}
+
+
+def _parse(text: str, path: Path, columns: list[str]) -> tuple[pd.DataFrame, Columns]:
+    numeric = [column for column in columns if column not in _TEXTS]
+    names = [*numeric, *(column for column in columns if column in _TEXTS)]
+    table = text_columns(path, text, names)
+    decimal = decimal_mark(cell for cells in table.cells[: len(numeric)] for cell in cells[:200])
+    content: dict[str, Any] = dict(zip(names, table.cells, strict=True))
+    for at, column in enumerate(numeric):
+        content[column] = values = _numbers(table, at, decimal)
         if column in _WHOLE:
-            frame[column] = frame[column].astype("int64")
-        elif column not in _TEXTS:  # not by pandas' own parser, which may lose the last bit
-            frame[column] = [float(cell or "nan") for cell in frame[column].tolist()]
-    return frame.assign(**{c: frame[c].str.removeprefix("'") for c in ("scenario", "agent")})
+            _refuse(table, at, values != values.round(), "is not a whole number")
+            content[column] = values.astype("int64")
+    for column in RUN[:2]:
+        content[column] = [cell.removeprefix("'") for cell in content[column]]
+    return pd.DataFrame(content), table
+
+
+def _numbers(table: Columns, at: int, decimal: str) -> np.ndarray:
+    if decimal == ".":
+        with suppress(ValueError):  # as `to_csv` writes them, which is far quicker to read
+            values = np.array([float(cell or "nan") for cell in table.cells[at]])
+            if table.names[at].lower() == "price" or not np.isinf(values).any():
+                return values
+    return parse_numbers(table, at, False, decimal=decimal, advice="")
+
+
+def _refuse(table: Columns, at: int, flags: Any, problem: str) -> None:
+    if flags.any():
+        raise table.error(at, int(flags.argmax()), problem)
+
+
+def _respelled(cells: pd.Series, known: Collection[str]) -> pd.Series:
+    """Each cell as the one known name that it is, but for letter case and spaces."""
+
+    def plain(name: str) -> str:
+        return "".join(name.casefold().split()).lstrip("'")
+
+    def spelling(cell: str) -> str:
+        alike = [name for name in known if plain(name) == plain(cell)]
+        return alike[0] if len(alike) == 1 else cell
+
+    return cells.map({cell: spelling(cell) for cell in cells.unique()})

@@ -19,7 +19,8 @@ from filelock import FileLock, Timeout
 
 from aocsi_bench.entrants.digests import digest
 from aocsi_bench.entrants.provenance import Provenance
-from aocsi_bench.store.episode_table import COLUMNS, RUN, from_csv, to_csv
+from aocsi_bench.sheets.table import LogError
+from aocsi_bench.store.episode_table import COLUMNS, RUN, from_csv, runs_from_csv, to_csv
 from aocsi_gym.io.files import PARTIAL_SUFFIX, write_atomically
 from aocsi_gym.io.text import decode
 
@@ -96,18 +97,14 @@ class RunFolder:
             folder.provenance = content.get("provenance", {})
         if folder.runs:
             with _reading(path / "episodes.csv") as text:
-                folder.frames = dict(iter(from_csv(text).groupby(RUN, sort=False)))
+                folder.frames = runs_from_csv(text, path / "episodes.csv", folder.runs)
         for file in sorted(path.glob("pending/*.json")):
             with _reading(file) as text:
                 run = json.loads(text)
-                folder.frames[key_of(run)] = from_csv(run.pop("episodes"))
+                folder.frames[key_of(run)] = from_csv(run.pop("episodes"), file)
                 folder.runs[key_of(run)] = folder._with_provenance(run, run.pop("rests_on", None))
         for key in folder.runs:
-            own = folder.settings["scenarios"][key[0]]
-            if len(folder.frames.get(key, ())) != own["episodes"] + own["eval_episodes"]:
-                raise FolderError(
-                    f"{path / 'episodes.csv'} lacks rows of the run {key}, or has more"
-                )
+            folder._check_rows(key, path / "episodes.csv")
         return folder
 
     def add(
@@ -135,6 +132,22 @@ class RunFolder:
         for key, reasons in product(keys, self.absent.values()):
             reasons.pop(key, None)
             reasons.pop((*key[:2], ANY_SEED), None)
+
+    def _check_rows(self, key: Key, file: Path) -> None:
+        """A run has every episode once. An unranked one may have no phase eval at all."""
+        own, rows = self.settings["scenarios"][key[0]], self.frames.get(key)
+        found = set() if rows is None else set(zip(rows["phase"], rows["episode"], strict=True))
+        counts = {"train": own["episodes"], "eval": own["eval_episodes"]}
+        if self.runs[key].get("unranked") and all(phase == "train" for phase, _ in found):
+            del counts["eval"]
+        wanted = {(phase, k) for phase, count in counts.items() for k in range(1, count + 1)}
+        for odd, problem in ((wanted - found, "lacks rows"), (found - wanted, "has extra rows")):
+            if odd:
+                phase, episode = min(odd)
+                said = f"{file} {problem} of the run {key}: {phase} episode {episode}"
+                if strays := self.frames.keys() - self.runs.keys():
+                    said += f". It has rows of {min(strays)}, which run.json does not list"
+                raise FolderError(said)
 
     def _with_provenance(
         self, run: dict[str, Any], provenance: Provenance | None
@@ -207,6 +220,8 @@ def writing(path: Path | None) -> Iterator[RunFolder]:
 def _reading(file: Path) -> Iterator[str]:
     try:
         yield decode(file.read_bytes())
+    except LogError as error:  # it names the file
+        raise FolderError(f"cannot read {error}") from None
     except (OSError, ValueError, KeyError, TypeError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else error
         raise FolderError(f"cannot read {file}: {cause}") from None

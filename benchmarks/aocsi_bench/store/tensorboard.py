@@ -3,6 +3,7 @@
 import io
 import math
 import time
+import uuid
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,7 +13,7 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from aocsi_bench.store.episode_table import score_of, value_of
+from aocsi_bench.store.episode_table import RUN, score_of, value_of
 
 FILE_NAME = "events.out.tfevents.0.aocsi"
 _MEANS = ["throughput", "expected_throughput", "score", "fairness", "mean_age", "dropped"]
@@ -30,7 +31,8 @@ def run_events(frame: pd.DataFrame, seconds: float, hyperparameters: dict[str, A
     last = {f"eval/{column}": means[column].iloc[0] for column in _MEANS}
     curves = train[list(_TRAIN_TAGS)].rename(columns=_TRAIN_TAGS).to_dict("records")
     curves[-1] |= last | {"run/wall_seconds": seconds}
-    trial = f"{hyperparameters['scenario']}/{hyperparameters['agent']}/{hyperparameters['seed']}"
+    # HParams averages the runs of one trial, and other folders may hold runs of this name.
+    trial = "/".join([*(str(hyperparameters[key]) for key in RUN), uuid.uuid4().hex[:8]])
     settings = hparams_pb(hyperparameters, trial_id=trial)
     return _encode(train["slots"].tolist(), curves, seconds, [settings])
 

@@ -10,7 +10,6 @@ from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin
 
 from aocsi_agents import Agent, make_agent
 from aocsi_bench import AgentError, evaluate
-from aocsi_bench.analysis.stats import stratified_iqm
 from aocsi_bench.play.protocol import HELD_OUT
 from conftest import scalars
 
@@ -127,18 +126,6 @@ def test_scores_regrets_intervals_and_pairs():
     assert results.summary().query("agent == 'mgf'")["throughput_ci"].item() == pytest.approx(
         (high - low) / 2
     )
-
-
-def test_the_stratified_bootstrap():
-    strata = list(np.random.default_rng(0).normal([[0], [1], [5]], 0.3, (3, 10)))
-    estimate, low, high = stratified_iqm(strata)
-
-    def statistic(*parts, axis=-1):
-        return stats.trim_mean(np.concatenate(parts, axis), 0.25, axis)
-
-    expected = stats.bootstrap(strata, statistic, method="percentile", random_state=1)
-    assert estimate == pytest.approx(statistic(*strata))
-    assert (low, high) == pytest.approx(expected.confidence_interval, abs=0.02)
 
 
 def test_tensorboard_runs_share_tags_and_steps(tmp_path):

@@ -2,13 +2,13 @@
 
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from aocsi_bench.logs.table import Columns
+from aocsi_bench.sheets.table import Columns
 
 _MISSING = {"", "-", "--", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a"}
 _SIGNS = str.maketrans(dict.fromkeys("−–—‐‑‒－", "-") | dict.fromkeys("\xa0\u202f\u2009", " "))
@@ -31,6 +31,7 @@ def parse_numbers(
     may_be_thousands: bool,
     missing: Collection[str] = (),
     decimal: str | None = None,
+    advice: str = ". If it means no value, pass it to --missing",
 ) -> np.ndarray:
     """The column as floats, NaN where a value is missing.
 
@@ -49,7 +50,7 @@ def parse_numbers(
             raise table.error(column, int(flags[codes].argmax()), problem)
 
     no_dot, no_comma = np.equal(dot, None), np.equal(comma, None)  # type: ignore[call-overload]
-    fail(no_dot & no_comma, "is not a number. If it means no value, pass it to --missing")
+    fail(no_dot & no_comma, f"is not a number{advice}")
     if decimal is None and (no_dot.any() or no_comma.any()):
         decimal = "," if no_dot[codes].sum() > no_comma[codes].sum() else "."
     elif decimal is None:
@@ -63,6 +64,12 @@ def parse_numbers(
     values[np.isin(values, sentinels)] = np.nan
     fail(np.isinf(values), "is too large")
     return values[codes]
+
+
+def decimal_mark(cells: Iterable[str]) -> str:
+    """The mark with which more of these cells are numbers."""
+    texts = list(map(_cleaned, cells))
+    return max(".,", key=lambda mark: sum(_read(text, mark) is not None for text in texts))
 
 
 def _cleaned(text: str) -> str:

@@ -63,6 +63,13 @@ def read_columns(
         raise LogError(f"unknown encoding {encoding!r}") from None
     except UnicodeError as error:
         raise LogError(f"{path} is not text ({error}); save it as CSV or .xlsx") from None
+    table = text_columns(path, text, wanted)
+    table.guessed_encoding = not (encoding or detect_encoding(data))
+    return table
+
+
+def text_columns(path: Path, text: str, wanted: Sequence[str]) -> Columns:
+    """`read_columns` for a text that is decoded already. `path` is its name in errors."""
     lines = text.split("\n")
     heads = {mark: [_split(line, mark) for line in lines[:_HEADER_WITHIN]] for mark in _DELIMITERS}
     found = [(at, mark) for mark, head in heads.items() for at in _headers(head, wanted)]
@@ -72,9 +79,7 @@ def read_columns(
     header = heads[mark][at]
     mark = mark if len(header) > 1 else _ONE_COLUMN
     rows = _text_rows(path, lines, at + 1, mark, len(header))
-    table = _collect(path, mark, header, rows, wanted)
-    table.guessed_encoding = not (encoding or detect_encoding(data))
-    return table
+    return _collect(path, mark, header, rows, wanted)
 
 
 def _split(line: str, mark: str) -> list[str]:

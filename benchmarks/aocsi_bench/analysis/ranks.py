@@ -1,0 +1,72 @@
+"""Ranks from comparisons of pairs of agents, each on the seeds that the two share."""
+
+import math
+from collections.abc import Callable, Mapping
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from aocsi_bench.analysis.stats import interval
+
+_ROUNDING = 1e-7  # relative; the leaderboard keeps eight digits
+
+# From `[seed, scenario]` values, and perhaps another agent's to subtract: estimate and half-width.
+Estimator = Callable[[np.ndarray, np.ndarray | None], tuple[float, float]]
+
+
+class Standing(NamedTuple):
+    """An agent's rank, and its paired lead over the agent listed next."""
+
+    rank: int
+    lead: float
+    lead_ci: float
+
+
+def by_agent(runs: pd.DataFrame, measure: str) -> dict[str, np.ndarray]:
+    """Each agent's `[seed, scenario]` values on the same axes, NaN where it has no run."""
+    table = runs.pivot(index="seed", columns=["agent", "scenario"], values=measure).sort_index()
+    scenarios = sorted(set(runs["scenario"]))
+    return {agent: table[agent][scenarios].to_numpy(float) for agent in sorted(set(runs["agent"]))}
+
+
+def mean_interval(values: np.ndarray, less: np.ndarray | None = None) -> tuple[float, float]:
+    """The `Estimator` for one scenario."""
+    values = values if less is None else values - less
+    mean, width = interval(values[~np.isnan(values)])
+    return float(mean), float(width)
+
+
+def standings(values: Mapping[str, np.ndarray], estimator: Estimator) -> dict[str, Standing]:
+    """The agents, best first.
+
+    They are ordered by how many others they lead. Going down, an agent shares the rank above it
+    unless one who holds that rank leads it by more than the pair's interval.
+    """
+    leads = {}
+    for one, other in combinations(sorted(values), 2):
+        lead, width = _lead(values[one], values[other], estimator)
+        leads[one, other], leads[other, one] = (lead, width), (-lead, width)
+
+    def merit(agent: str) -> tuple[float, float, str]:
+        own = [leads[agent, other][0] for other in values if other != agent]
+        return -np.sign(own).sum(), -math.fsum(own), agent
+
+    order, first, result = sorted(values, key=merit), 0, {}
+    for place, agent in enumerate(order):
+        if any(lead > width for lead, width in (leads[o, agent] for o in order[first:place])):
+            first = place
+        below = leads[agent, order[place + 1]] if place + 1 < len(order) else (math.nan, math.nan)
+        result[agent] = Standing(first + 1, *below)
+    return result
+
+
+def _lead(one: np.ndarray, other: np.ndarray, estimator: Estimator) -> tuple[float, float]:
+    shared = ~np.isnan(one - other)
+    if shared.any(axis=0).all():
+        lead, width = estimator(np.where(shared, one, np.nan), np.where(shared, other, np.nan))
+    else:  # nothing to pair
+        (own, own_width), (its, its_width) = estimator(one, None), estimator(other, None)
+        lead, width = own - its, math.hypot(own_width, its_width)
+    return lead if abs(lead) > _ROUNDING * np.nanmax(np.abs([one, other])) else 0.0, width

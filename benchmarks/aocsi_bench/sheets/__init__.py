@@ -1,0 +1,1 @@
+"""Columns and numbers from tables, however they were saved."""
