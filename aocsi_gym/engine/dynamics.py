@@ -3,7 +3,7 @@
 An environment is one lane of these arrays:
 
     users[lane, field, user]  int32, the fields named below
-    clock[lane, field]        int64, KEY and SLOT
+    clock[lane, field]        int64, likewise
 
 Whatever else a user carries from slot to slot is a further field, whatever else the scenario fixes
 is a further member of `Tables`, and whatever else happens in a slot is a stage of `play_slot`.
@@ -25,7 +25,7 @@ ROW, TRUE, CSI, AGE, POSITION, FIRST, STOP = range(7)
 # By place among those served in a slot: who it is, and its LAST state and the age it had WAITED.
 CHOSEN, LAST, WAITED = range(7, 10)
 N_FIELDS = 10
-KEY, SLOT = range(2)
+KEY, SLOT, AGES = range(3)  # AGES is their sum as the last slot began
 # A step's outcome for each lane.
 REWARD, SERVED, DROPPED, TRUNCATED = range(4)
 OK, NOT_A_MASK, OVER_BUDGET = range(3)
@@ -88,17 +88,19 @@ def move_channels(users: np.ndarray, clock: np.ndarray, tables: Tables, chance: 
         true[user] = state
 
 
-@lean_kernel
-def serve(users: np.ndarray, n_served: int, tables: Tables) -> float:
+@inlined_kernel
+def serve(users: np.ndarray, clock: np.ndarray, n_served: int, tables: Tables) -> float:
     """Serve the first `n_served` CHOSEN users, age the others, and return the sum of rates."""
-    age, csi, reward = users[AGE], users[CSI], 0.0
+    age, csi, ages, reward = users[AGE], users[CSI], 0, 0.0
+    for user in range(len(age)):
+        ages += age[user]
+        age[user] += 1
+    clock[AGES] = ages
     for place in range(n_served):
         at = uint32(users[CHOSEN, place])
-        users[LAST, place], users[WAITED, place] = csi[at], age[at]
-        csi[at], age[at] = users[TRUE, at], 0
-        reward += tables.rates[uint32(users[ROW, at] + csi[at])]
-    for user in range(len(age)):
-        age[user] += 1
+        last, waited, found = csi[at], age[at] - 1, users[TRUE, at]
+        reward += tables.rates[uint32(users[ROW, at] + found)]
+        users[LAST, place], users[WAITED, place], csi[at], age[at] = last, waited, found, 1
     return reward
 
 
@@ -108,7 +110,7 @@ def play_slot(
 ) -> float:
     """Play one slot in one lane, for the first `n_served` CHOSEN users, and return its reward."""
     move_channels(users, clock, tables, work[0])
-    return serve(users, n_served, tables)
+    return serve(users, clock, n_served, tables)
 
 
 @lean_kernel
@@ -154,7 +156,7 @@ def step(
     requests: np.ndarray,
     users: np.ndarray,
     clock: np.ndarray,
-    fixed: tuple,
+    tables: Tables,
     sizes: tuple[int, int, int, int],
     work: np.ndarray,
     observations: np.ndarray,
@@ -162,10 +164,8 @@ def step(
 ) -> int:
     """Play one slot in every lane, or change nothing and say what is wrong with `requests`.
 
-    `fixed` is `Tables` as a plain tuple, which is quicker to pass in. `sizes` is the budget, the
-    most requests allowed, the horizon and max_age.
+    `sizes` is the budget, the most requests allowed, the horizon and max_age.
     """
-    tables = Tables(*fixed)
     budget, allowed, horizon, max_age = sizes
     n_lanes, n_users = requests.shape
     for lane in range(n_lanes):

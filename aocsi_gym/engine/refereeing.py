@@ -12,6 +12,7 @@ from numpy import uint32
 
 from aocsi_gym.engine.dynamics import (
     AGE,
+    AGES,
     CHOSEN,
     CSI,
     DROPPED,
@@ -33,6 +34,7 @@ __all__ = [
     "Lane",
     "Referee",
     "Tables",
+    "ages_before",
     "counts",
     "hidden_row",
     "known",
@@ -94,6 +96,12 @@ def hidden_row(users: np.ndarray, user: int) -> int:
 def counts(outcome: np.ndarray, lane: int) -> tuple[int, float]:
     """How many users a lane served in its last step, and how many requests it dropped."""
     return int(outcome[lane, SERVED]), outcome[lane, DROPPED]
+
+
+@inlined_kernel
+def ages_before(clock: np.ndarray) -> int:
+    """The sum of a lane's true ages as its last slot began."""
+    return clock[AGES]
 
 
 @inlined_kernel

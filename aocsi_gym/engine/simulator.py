@@ -1,6 +1,6 @@
 """The state of one or more environments, and the calls into the kernels."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from aocsi_gym.model.checks import (
 )
 from aocsi_gym.model.scenario import Scenario
 from aocsi_gym.primitives.draws import UNIFORM_BITS, next_key
+from aocsi_gym.primitives.jit import bound
 
 
 class Simulator:
@@ -31,6 +32,7 @@ class Simulator:
     """
 
     referee: Referee | None = None
+    _step: Callable[[], int] | None
 
     def __init__(self, scenario: Scenario, n_lanes: int = 1, strict: bool = False) -> None:
         n_users = scenario.n_users
@@ -39,7 +41,7 @@ class Simulator:
         allowed = scenario.budget if strict else n_users
         self.sizes = (scenario.budget, allowed, scenario.horizon, scenario.max_age)
         self.users = np.zeros((n_lanes, dynamics.N_FIELDS, n_users), np.int32)
-        self.clock = np.zeros((n_lanes, 2), np.int64)
+        self.clock = np.zeros((n_lanes, 3), np.int64)
         self.work = np.zeros((3, n_users), np.int64)
         self.requests = np.zeros((n_lanes, n_users))
         self.observations = np.zeros((n_lanes, 2 * n_users), np.float32)
@@ -128,16 +130,7 @@ class Simulator:
         `idle` flags lanes that are about to be reset, and whose slot nobody will see.
         """
         self.requests[...] = numeric_action(action, shape)
-        problem = dynamics.step(
-            self.requests,
-            self.users,
-            self.clock,
-            self._fixed,
-            self.sizes,
-            self.work,
-            self.observations,
-            self.outcome,
-        )
+        problem = (self._step or self._bind_step())()
         if problem == dynamics.NOT_A_MASK:
             lane, user = np.argwhere((self.requests != 0) & (self.requests != 1))[0]
             raise ValueError(
@@ -152,6 +145,14 @@ class Simulator:
         if self.referee is not None:
             self.referee.slot_played(idle)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_step": None}
+
+    def _bind_step(self) -> Callable[[], int]:
+        state = (self.requests, self.users, self.clock, self.tables, self.sizes, self.work)
+        self._step = bound(dynamics.step, *state, self.observations, self.outcome)
+        return self._step
+
     def _tabulate(self) -> None:
         distinct = {id(scenario.users): scenario.users for scenario in self.current}
         self.kinds = kinds = kinds_of([user for users in distinct.values() for user in users])
@@ -163,7 +164,7 @@ class Simulator:
         thresholds[: width - 1] = edges.T[:-1]
         self._stationary = _thresholds(kinds.stationary).ravel()
         self.tables = Tables(thresholds, kinds.rates.ravel(), self._tape)
-        self._fixed = tuple(self.tables)
+        self._step = None
 
     def _load_tape(self) -> np.ndarray:
         recordings = self.scenario.recordings or ()

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -60,3 +60,13 @@ def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def inlined_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Like `lean_kernel`, and pasted into its callers: for a hot call with many arguments."""
     return _compile(function, _nrt=False, forceinline=True)
+
+
+def bound(compiled: Callable[..., Any], *fixed: Any, then: tuple = ()) -> Callable[..., Any]:
+    """A kernel with its first arguments `fixed`, and later ones of the types of those in `then`.
+
+    Types are looked up once, not in each call. The result cannot be pickled.
+    """
+    if hasattr(compiled, "compile"):
+        compiled = compiled.compile(tuple(map(numba.typeof, (*fixed, *then))))
+    return partial(compiled, *fixed)

@@ -29,5 +29,5 @@ def _play(
             work[0, user] = ranks[row]
             everyone += tables.rates[row]
         guess = top_m(work[0], budget, services(users)[0], work[1], guess)
-        best += serve(users, budget, tables)
+        best += serve(users, clock, budget, tables)
     return best, everyone

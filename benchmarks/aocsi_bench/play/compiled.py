@@ -67,7 +67,7 @@ def _play_span(
             table, slot, cursor, csi, age, budget, chosen, work, guess, evidence.totals
         )
         play_slot(users, clock, tables, count, work)
-        measure(meter, sums, earned, users, count, tables)
+        measure(meter, sums, earned, users, clock, count, tables)
         if learning:
             note(evidence, chosen[:count], last, waited, csi)
         if slot + 1 >= steady_until:

@@ -7,7 +7,7 @@ from numba.extending import register_jitable
 from numpy import uint32
 
 from aocsi_gym.engine.kinds import Kinds, matrix_powers
-from aocsi_gym.engine.refereeing import Tables, counts, known, service, slot_of
+from aocsi_gym.engine.refereeing import Tables, ages_before, counts, service, slot_of
 from aocsi_gym.primitives.jit import inlined_kernel, kernel, lean_kernel
 
 _TABLED_AGES = 64
@@ -66,19 +66,16 @@ def measure(
     sums: np.ndarray,
     earned: np.ndarray,
     users: np.ndarray,
+    clock: np.ndarray,
     n_served: int,
     tables: Tables,
 ) -> None:
-    """Add to one account the slot that one lane has just played. Ages count as they were before."""
-    age = known(users)[1]
-    ages, expected, throughput = np.int64(-len(age)), 0.0, 0.0
-    for user in range(len(age)):
-        ages += age[user]
+    """Add to one account the slot that one lane has just played."""
+    expected = throughput = 0.0
     for place in range(n_served):
         user, row, last, waited, earning = service(users, place, tables)
         earned[user] += earning
         throughput += earning
-        ages += waited
         if waited <= _TABLED_AGES:
             expected += meter.expected[uint32(row + last), uint32(waited - 1)]
         else:
@@ -86,7 +83,7 @@ def measure(
     sums[SLOTS] += 1
     sums[THROUGHPUT] += throughput
     sums[EXPECTED] += expected
-    sums[AGES] += ages
+    sums[AGES] += ages_before(clock)
 
 
 @register_jitable
@@ -98,27 +95,27 @@ def count_slots(sums: np.ndarray, period: int, slots: int, starts: int) -> None:
 
 @lean_kernel
 def measure_step(
-    meter: tuple,
-    tally: tuple,
+    meter: Meter,
+    tally: Tally,
     users: np.ndarray,
     outcome: np.ndarray,
-    tables: tuple,
+    tables: Tables,
     clock: np.ndarray,
+    horizon: int,
     periods: np.ndarray,
     first: int,
-    horizon: int,
 ) -> int:
     """Add the last step of the lanes from `first` on, until an account has `horizon` slots.
 
     `periods[lane]` numbers its statistics, and is negative for a lane to leave out.
-    Returns the lane to go on from, or 0 when all are done. Tuples are plain, for a quicker call.
+    Returns the lane to go on from, or 0 when all are done.
     """
     sums, earned = tally
     for lane in range(first, len(users)):
         if periods[lane] >= 0:
             account, (served, dropped) = lane if len(sums) > 1 else 0, counts(outcome, lane)
             own = sums[account]
-            measure(Meter(*meter), own, earned[account], users[lane], served, Tables(*tables))
+            measure(meter, own, earned[account], users[lane], clock[lane], served, tables)
             own[DROPS] += dropped
             count_slots(own, periods[lane], 1, slot_of(clock[lane]) == 1)
             if own[SLOTS] == horizon:

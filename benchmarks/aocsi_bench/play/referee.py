@@ -8,7 +8,9 @@ from aocsi_bench.play.ledger import Ledger
 from aocsi_bench.play.meter import Meter, measure_step, new_meter, new_tally
 from aocsi_gym import Scenario
 from aocsi_gym.engine.kinds import Kinds
+from aocsi_gym.engine.refereeing import Tables
 from aocsi_gym.engine.simulator import Simulator
+from aocsi_gym.primitives.jit import bound
 
 
 class MeteringReferee:
@@ -27,6 +29,7 @@ class MeteringReferee:
         self.periods = np.zeros(n_lanes, np.int64)  # [lane]: which statistics it has
         self._keys: dict[int, int] = {}
         self._kinds: Kinds | None = None
+        self._tables: Tables | None = None
         simulator.referee = self
 
     @property
@@ -48,16 +51,13 @@ class MeteringReferee:
     def slot_played(self, idle: np.ndarray | None) -> None:
         """Meter it, lane by lane, and close each row as it fills."""
         simulator, ledger, lane = self.simulator, self.ledger, 0
-        while lane := measure_step(
-            tuple(self.meter),
-            tuple(self.tally),
-            simulator.users,
-            simulator.outcome,
-            tuple(simulator.tables),
-            simulator.clock,
-            self.periods if idle is None else np.where(idle, -1, self.periods),
-            lane,
-            ledger.scenario.horizon,
+        if self._tables is not simulator.tables:
+            self._tables = simulator.tables
+            state = (simulator.users, simulator.outcome, simulator.tables, simulator.clock)
+            fixed = (self.meter, self.tally, *state, ledger.scenario.horizon)
+            self._measure = bound(measure_step, *fixed, then=(self.periods, 0))
+        while lane := self._measure(
+            self.periods if idle is None else np.where(idle, -1, self.periods), lane
         ):
             ledger.close_row(self.tally, (lane - 1) % len(self.tally.sums))
             simulator.truncate(self.periods != ledger.period())

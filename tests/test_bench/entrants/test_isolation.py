@@ -195,7 +195,7 @@ def test_a_run_that_kills_its_process_is_that_agents_failure(cli, tmp_path):
         "    def act(self, obs, info): return [1] + [0] * 9\n"
     )
     command = ["bench", "--scenario", "trap", "--episodes", 1, "--horizon", 10, "--seeds", 3]
-    code, out, err = cli(*command, "--agent", "mine.py:Mine", "--agent", "maf", "--out", "out")
+    code, _, err = cli(*command, "--agent", "mine.py:Mine", "--agent", "maf", "--out", "out")
     assert code == 1 and "'Mine' failed on trap, seed 1: its process died (SIGKILL" in err
     runs = pd.read_csv(tmp_path / "out/episodes.csv").groupby("agent")["seed"].unique()
     assert (runs["Mine"].tolist(), runs["maf"].tolist()) == ([0, 2], [0, 1, 2])
