@@ -1,6 +1,7 @@
 """Gymnasium environments for scheduling M of N wireless users from aged channel state."""
 
 import sys
+from typing import Any
 
 from gymnasium.envs.registration import register
 
@@ -11,6 +12,7 @@ from aocsi_gym.model.scenario import Scenario
 from aocsi_gym.scenarios import load_scenario, save_scenario, scenario_names
 from aocsi_gym.vector import AoCSISchedVectorEnv
 from aocsi_gym.wrappers.actions import ScoresAction, SequentialAction, SubsetAction
+from aocsi_gym.wrappers.forms import id_of
 from aocsi_gym.wrappers.observations import BeliefObservation, DictObservation, FeatureObservation
 
 __all__ = [
@@ -38,11 +40,16 @@ for _path in ("wrappers.actions", "wrappers.observations", "model.channel", "mod
 for _wrapper in (ScoresAction, SequentialAction, SubsetAction):
     _wrapper.__module__ = f"{__name__}.actions"  # gym.make compares it with the saved spec's
 
-register(
-    "AoCSISched-v0",
-    entry_point="aocsi_gym.env:AoCSISchedEnv",
-    vector_entry_point="aocsi_gym.vector:AoCSISchedVectorEnv",
-)
-register("AoCSISched-Sequential-v0", entry_point="aocsi_gym.wrappers.actions:make_sequential")
-register("AoCSISched-Subset-v0", entry_point="aocsi_gym.wrappers.actions:make_subset")
-register("AoCSISched-Scores-v0", entry_point="aocsi_gym.wrappers.actions:make_scores")
+_ENTRY_POINTS: dict[str, dict[str, Any]] = {
+    "mask": {
+        "entry_point": "aocsi_gym.env:AoCSISchedEnv",
+        "vector_entry_point": "aocsi_gym.vector:AoCSISchedVectorEnv",
+    },
+    "sequential": {"entry_point": "aocsi_gym.wrappers.actions:make_sequential"},
+    "subset": {"entry_point": "aocsi_gym.wrappers.actions:make_subset"},
+    "scores": {"entry_point": "aocsi_gym.wrappers.actions:make_scores"},
+}
+for _form, _entry in _ENTRY_POINTS.items():
+    register(id_of(_form), **_entry)
+    for _name in scenario_names():
+        register(f"aocsi/{_name}-{_form}-v0", kwargs={"scenario": _name}, **_entry)

@@ -10,7 +10,7 @@ from aocsi_gym.engine.simulator import Simulator
 from aocsi_gym.model.checks import unknown
 from aocsi_gym.model.scenario import Scenario
 from aocsi_gym.render import History
-from aocsi_gym.scenarios import ScenarioLike, load_scenario
+from aocsi_gym.scenarios import DEFAULT, ScenarioLike, load_scenario
 from aocsi_gym.spaces import BudgetMask, observation_space
 
 METADATA: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 10}
@@ -50,7 +50,7 @@ class AoCSISchedEnv(gym.Env[np.ndarray, np.ndarray]):
 
     def __init__(
         self,
-        scenario: ScenarioLike = "onoff",
+        scenario: ScenarioLike = DEFAULT,
         n_users: int | None = None,
         budget: int | None = None,
         horizon: int | None = None,

@@ -9,7 +9,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from aocsi_gym.model.checks import numeric_action, whole_number
-from aocsi_gym.scenarios import ScenarioLike, load_scenario
+from aocsi_gym.scenarios import DEFAULT, ScenarioLike, load_scenario
 from aocsi_gym.wrappers.lanes import Lanes
 
 
@@ -18,13 +18,14 @@ class AoCSISchedVectorEnv(VectorEnv):
 
     It gives what `SyncVectorEnv` of single environments gives, and does not render.
     `autoreset_mode` is one of Gymnasium's `AutoresetMode`s, and `max_episode_steps` truncates as
-    `TimeLimit` does. Other arguments are the single environment's.
+    `TimeLimit` does, counting slots. `form` and `features` are as the wrappers of those names would
+    be. Other arguments are the single environment's.
     """
 
     def __init__(
         self,
         num_envs: int = 1,
-        scenario: ScenarioLike = "onoff",
+        scenario: ScenarioLike = DEFAULT,
         n_users: int | None = None,
         budget: int | None = None,
         horizon: int | None = None,
@@ -33,13 +34,16 @@ class AoCSISchedVectorEnv(VectorEnv):
         render_mode: None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         max_episode_steps: int | None = None,
+        form: str = "mask",
+        features: bool = False,
     ) -> None:
         if render_mode is not None:
             raise ValueError('to render, pass vectorization_mode="sync" to make_vec')
         self.scenario = load_scenario(
             scenario, n_users=n_users, budget=budget, horizon=horizon, max_age=max_age
         )
-        self._lanes = Lanes(self.scenario, num_envs, "mask", False, strict)
+        self._lanes = Lanes(self.scenario, num_envs, form, features, strict)
+        self.simulator = self._lanes.simulator
         self.num_envs = int(num_envs)
         self.max_episode_steps = None
         if max_episode_steps not in (None, -1):  # -1 is no limit to `gym.make` too
@@ -63,6 +67,8 @@ class AoCSISchedVectorEnv(VectorEnv):
         lanes = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, bool)))
         if lanes.shape != (self.num_envs,) or lanes.dtype != bool:
             raise ValueError(f"reset_mask must be {self.num_envs} booleans")
+        if self._lanes.picks_in_step and not lanes.all():
+            raise ValueError("in the sequential form, all copies are reset together")
         self._lanes.reset(seed, np.flatnonzero(lanes).tolist(), options)
         first = seed if seed is None or isinstance(seed, int | np.integer) else seed[0]
         super().reset(seed=None if first is None else int(first))
@@ -97,6 +103,10 @@ class AoCSISchedVectorEnv(VectorEnv):
             lanes.reset(None, np.flatnonzero(truncated).tolist())
         info = self._info(np.ones(self.num_envs, bool)) | final
         return lanes.observations(), rewards, np.zeros(self.num_envs, bool), truncated, info
+
+    def action_masks(self) -> np.ndarray:
+        """`[copy, choice]` flags, as each single environment's `action_masks` gives."""
+        return self._lanes.form.allowed()
 
     def _info(self, lanes: np.ndarray) -> dict[str, Any]:
         info = self._lanes.infos()

@@ -40,9 +40,13 @@ class BatchAgent(Agent):
 class SelfTraining(Agent):
     """An agent that is handed the training budget, and is not taught slot by slot."""
 
-    def train(self, trial: Any) -> Agent:
-        """Learn in the environments that `trial` makes, and return the agent to evaluate."""
+    def train(self, trial: Any) -> Any:
+        """Learn in the environments that `trial` makes, and return what is to be evaluated."""
         raise NotImplementedError
+
+    def shown_settings(self) -> dict[str, Any]:
+        """Its hyperparameters, once it has trained."""
+        return {}
 
 
 def stand_in(problem: Problem, form: str, features: bool) -> Lanes:

@@ -31,6 +31,7 @@ from aocsi_gym.model.scenario import Scenario
 from aocsi_gym.primitives.jit import inlined_kernel
 
 __all__ = [
+    "REFEREE_VARIABLE",
     "Lane",
     "Referee",
     "Tables",
@@ -45,6 +46,10 @@ __all__ = [
     "services",
     "slot_of",
 ]
+
+# An environment variable. A simulator with no referee is given to the "module:function" that it
+# names, at each reset. So a script is metered unchanged, in its worker processes too.
+REFEREE_VARIABLE = "AOCSI_REFEREE"
 
 
 class Referee(Protocol):

@@ -1,5 +1,7 @@
 """The state of one or more environments, and the calls into the kernels."""
 
+import os
+import pkgutil
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -9,7 +11,7 @@ from numpy.typing import ArrayLike
 from aocsi_gym.engine import dynamics
 from aocsi_gym.engine.dynamics import AGE, CSI, FIRST, KEY, ROW, SLOT, STOP, TRUE, TRUNCATED, Tables
 from aocsi_gym.engine.kinds import kinds_of
-from aocsi_gym.engine.refereeing import Lane, Referee
+from aocsi_gym.engine.refereeing import REFEREE_VARIABLE, Lane, Referee
 from aocsi_gym.model.checks import (
     MAX_HORIZON,
     MAX_TABLE_ENTRIES,
@@ -85,9 +87,15 @@ class Simulator:
         A lane with a seed starts over: at episode 1, with the statistics of that seed.
         """
         csi, aocsi = self._checked_start(options or {})
+        if self.referee is None and (name := os.environ.get(REFEREE_VARIABLE)):
+            pkgutil.resolve_name(name)(self)
         if self.referee is not None:
+            if csi is not None or aocsi is not None:
+                raise ValueError(
+                    "a metered environment plays the harness's starts: pass no options"
+                )
             keys, statistics = zip(*self.referee.episodes(list(generators)), strict=True)
-            self._start(dict(zip(generators, keys, strict=True)), statistics, csi, aocsi)
+            self._start(dict(zip(generators, keys, strict=True)), statistics)
             return
         for lane, generator in generators.items():
             seed = seeds and seeds.get(lane)

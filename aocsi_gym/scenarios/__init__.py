@@ -15,6 +15,14 @@ from aocsi_gym.scenarios.writer import format_scenario
 ScenarioLike = str | os.PathLike[str] | Scenario
 
 _FOLDER = Path(__file__).parent
+SCENARIO_VARIABLE = "AOCSI_SCENARIO"  # an environment variable that replaces the default
+
+
+class _Default(str):
+    """The scenario of an environment that was given none."""
+
+
+DEFAULT = _Default("onoff")
 
 
 def scenario_names() -> list[str]:
@@ -52,10 +60,12 @@ def write_scenario_text(text: str, path: Path, overwrite: bool) -> None:
 def _find(scenario: ScenarioLike) -> Scenario:
     if isinstance(scenario, Scenario):
         return scenario
+    if isinstance(scenario, _Default):
+        scenario = os.environ.get(SCENARIO_VARIABLE) or scenario
     if not isinstance(scenario, str | os.PathLike):
         raise ScenarioError(f"scenario must be a name, a path or a Scenario, got {scenario!r}")
     if isinstance(scenario, str) and scenario in scenario_names():
-        return _built_in(scenario)
+        return _built_in(str(scenario))
     path = Path(scenario)
     if path.is_file():
         return _read(path)

@@ -12,7 +12,7 @@ from gymnasium import spaces
 
 from aocsi_gym.engine import dynamics
 from aocsi_gym.engine.simulator import Simulator
-from aocsi_gym.model.checks import MAX_TABLE_ENTRIES, ScenarioError, numeric_action
+from aocsi_gym.model.checks import MAX_TABLE_ENTRIES, ScenarioError, numeric_action, unknown
 from aocsi_gym.spaces import BudgetMask, ScoreBox
 
 MAX_SUBSETS = 100_000
@@ -141,3 +141,10 @@ FORMS: dict[str, type[MaskForm]] = {
     "subset": SubsetForm,
     "sequential": SequentialForm,
 }
+
+
+def id_of(form: str) -> str:
+    """The environment id of a form."""
+    if form not in FORMS:
+        raise ValueError(unknown("form", form, FORMS))
+    return "AoCSISched-v0" if form == "mask" else f"AoCSISched-{form.title()}-v0"

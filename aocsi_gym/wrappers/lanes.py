@@ -42,6 +42,11 @@ class Lanes:
         """Whether every lane has been reset."""
         return len(self._generators) == self.form.n_lanes
 
+    @property
+    def picks_in_step(self) -> bool:
+        """Whether the form is the sequential one."""
+        return self._picks is not None
+
     def reset(
         self,
         seed: int | Sequence[int | None] | None = None,

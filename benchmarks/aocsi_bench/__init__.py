@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from aocsi_bench.analysis.results import Results
     from aocsi_bench.ceilings.lagrangian import TooLarge, upper_bound
     from aocsi_bench.ceilings.optimum import optimum
+    from aocsi_bench.entrants.trainers import trainer
     from aocsi_bench.logs.fitting import fit
     from aocsi_bench.report.page import write_report
     from aocsi_bench.sheets.table import LogError
@@ -25,6 +26,7 @@ __all__ = [
     "fit",
     "load_results",
     "optimum",
+    "trainer",
     "upper_bound",
     "write_report",
 ]
@@ -40,6 +42,7 @@ _HOMES = {
     "fit": "logs.fitting",
     "load_results": "analysis.combine",
     "optimum": "ceilings.optimum",
+    "trainer": "entrants.trainers",
     "upper_bound": "ceilings.lagrangian",
     "write_report": "report.page",
 }

@@ -8,7 +8,8 @@ import pytest
 from gymnasium.utils.env_checker import check_env, data_equivalence
 from gymnasium.vector.utils import batch_space
 
-from aocsi_gym import Channel, Scenario
+from aocsi_gym import Channel, Scenario, scenario_names
+from aocsi_gym.wrappers.forms import id_of
 from conftest import mixed_scenario, run_python
 
 ID = "AoCSISched-v0"
@@ -166,3 +167,10 @@ def test_rendering_shows_states_and_service():
     centres = image.render()[10::20, 5:30:10].astype(int)
     assert (centres[..., 2] == 0).tolist() == [[False, True, False], [False, False, True]]
     assert centres[0, 0].sum() > centres[1, 0].sum()
+
+
+@pytest.mark.parametrize("form", ["mask", "scores", "subset", "sequential"])
+def test_each_scenario_and_form_has_an_id(form):
+    assert all(f"aocsi/{name}-{form}-v0" in gym.registry for name in scenario_names())
+    short, long = gym.make(f"aocsi/trap-{form}-v0"), gym.make(id_of(form), scenario="trap")
+    assert short.unwrapped.scenario.name == "trap" and short.action_space == long.action_space

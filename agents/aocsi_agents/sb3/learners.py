@@ -104,6 +104,9 @@ class DeepLearner(SelfTraining, ModelAgent):
                 f"{waits}; lower those, or give it more episodes"
             )
 
+    def shown_settings(self) -> dict[str, Any]:
+        return {"form": self.form, "n_envs": self.n_envs, "tuned": self.tuned} | self.settings
+
     def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
         """The tuned hyperparameters."""
         raise NotImplementedError

@@ -6,7 +6,7 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
-from aocsi_gym.scenarios import ScenarioLike, load_scenario
+from aocsi_gym.scenarios import DEFAULT, ScenarioLike, load_scenario
 from aocsi_gym.wrappers.lanes import Lanes
 
 
@@ -24,7 +24,7 @@ class AoCSIVecEnv(VecEnv):
 
     def __init__(
         self,
-        scenario: ScenarioLike = "onoff",
+        scenario: ScenarioLike = DEFAULT,
         num_envs: int = 1,
         *,
         form: str = "mask",

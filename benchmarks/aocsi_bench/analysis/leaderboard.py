@@ -1,17 +1,19 @@
 """The shipped leaderboard: a row per run, so that users' agents can join without rerunning ours."""
 
+import io
 import json
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from aocsi_bench.analysis.rankings import across_table, ranking_tables
 from aocsi_bench.analysis.results import Results
 from aocsi_bench.analysis.summaries import PER_SEED_COLUMNS
 from aocsi_bench.analysis.text_table import Table
-from aocsi_bench.store.episode_table import from_csv, to_csv
+from aocsi_bench.store.episode_table import RUN, from_csv, to_csv, value_of
 from aocsi_gym.io.files import write_atomically
 
 _DATA = Path(__file__).with_name("leaderboard_runs")
@@ -19,11 +21,16 @@ _DATA = Path(__file__).with_name("leaderboard_runs")
 
 @dataclass
 class Leaderboard:
-    """Per-seed figures, the settings they were measured under, and who could not run."""
+    """Per-seed figures, the settings they were measured under, and who could not run.
+
+    Attributes:
+        curves: `[row of per_seed, training episode]` values of what is scored.
+    """
 
     per_seed: pd.DataFrame
     scenarios: dict[str, dict[str, Any]]
     absent: dict[tuple[str, str], str]
+    curves: np.ndarray
 
     @classmethod
     def of(cls, results: Results) -> "Leaderboard":
@@ -32,7 +39,10 @@ class Leaderboard:
             name: {key: value for key, value in own.items() if key != "definition"}
             for name, own in results.scenarios.items()
         }
-        return cls(results.per_seed, settings, results.absent)
+        train = results.episodes.query("phase == 'train'").assign(value=value_of)
+        curves = train.pivot(index=RUN, columns="episode", values="value")
+        curves = curves.loc[pd.MultiIndex.from_frame(results.per_seed[RUN])]
+        return cls(results.per_seed, settings, results.absent, curves.to_numpy(np.float32))
 
     @classmethod
     def shipped(cls) -> "Leaderboard":
@@ -41,7 +51,9 @@ class Leaderboard:
         file = _DATA.with_suffix(".csv")
         per_seed = from_csv(file.read_text(encoding="utf-8"), file, PER_SEED_COLUMNS)
         absent = {(scenario, agent): why for scenario, agent, why in content["absent"]}
-        return cls(per_seed, content["scenarios"], absent)
+        return cls(
+            per_seed, content["scenarios"], absent, np.load(_DATA.with_suffix(".npz"))["curves"]
+        )
 
     def ship(self) -> None:
         """Replace the one in this package."""
@@ -49,6 +61,8 @@ class Leaderboard:
         content = {"scenarios": self.scenarios, "absent": absent}
         write_atomically(_DATA.with_suffix(".json"), json.dumps(content, indent=1) + "\n")
         write_atomically(_DATA.with_suffix(".csv"), to_csv(self.per_seed, float_format="%.8g"))
+        np.savez_compressed(file := io.BytesIO(), curves=self.curves)
+        write_atomically(_DATA.with_suffix(".npz"), file.getvalue())
 
     def tables(self) -> list[Table]:
         """The ranking across scenarios, then each scenario's."""

@@ -66,10 +66,25 @@ def ranking_tables(
         notes = [f"{agent} {why}" for (scenario, agent), why in absent.items() if scenario == name]
         reasons = unranked(runs)
         notes += [f"{agent} is not ranked: {why}" for agent, why in reasons.items()]
+        notes += _off_budget(runs, settings["episodes"] * settings["horizon"])
         table = Table(name, caption, [list(header), *rows], notes)
         _explain_ranks(table, runs[~runs["agent"].isin(reasons)], ranked, RANKED_ON, digits)
         tables.append(table)
     return tables
+
+
+def _off_budget(runs: pd.DataFrame, budget: int) -> list[str]:
+    """A note for each agent whose learning figures are not simply of the budget."""
+    notes = []
+    for agent, used in runs.groupby("agent")["slots_used"]:
+        said = f"{agent}'s learning score and regrets are of"
+        if 0 < used.min() < budget:
+            notes.append(f"{said} the slots it played: as few as {used.min():,.0f} of {budget:,}.")
+        elif used.max() > budget:
+            notes.append(f"{said} its first {budget:,} slots.")
+        elif used.isna().any():
+            notes.append(f"{agent} was not trained here, so it has no learning score or regret.")
+    return notes
 
 
 def _explain_ranks(

@@ -45,18 +45,25 @@ class Results:
     def per_seed(self) -> pd.DataFrame:
         """A row per run. `train_*` and the regrets are of phase train, the rest of phase eval.
 
+        They cover the training budget, or as much of it as was played.
         `unranked` is empty, or says why the agent gets no rank on that scenario.
         """
         if self.episodes.empty:
             return pd.DataFrame(columns=PER_SEED_COLUMNS)
         frame = self.episodes.assign(throughput=value_of(self.episodes)).sort_values("episode")
         means = ["throughput", "random", "best", "fairness", "mean_age", "dropped"]
-        train, held_out = (
-            frame[frame["phase"] == phase].groupby(RUN, sort=False) for phase in ("train", "eval")
+        budgets = frame["scenario"].map({n: own["episodes"] for n, own in self.scenarios.items()})
+        within = frame[(frame["phase"] == "train") & (frame["episode"] <= budgets)]
+        train, held_out = within.groupby(RUN), frame[frame["phase"] == "eval"].groupby(RUN)
+        lengths = train["slots"].diff().fillna(within["slots"])  # a run's last row may be short
+        learning = (
+            within[means].mul(lengths, axis=0).join(within[RUN]).groupby(RUN).sum(min_count=1)
         )
+        learning = learning.div(train["slots"].last(), axis=0)
         reasons = [self._unranked(run) for run in self.runs]
         table = pd.DataFrame(self.runs).set_index(RUN)[["seconds", "slots_used"]]
-        table, learning = table.join(held_out[means].mean()), train[means].mean()
+        table = table.join(held_out[means].mean())
+        table["slots_used"] = pd.to_numeric(table["slots_used"])
         table = table.assign(
             score=score_of(table["throughput"], table["random"], table["best"]),
             train_throughput=learning["throughput"],

@@ -61,24 +61,36 @@ def measure_yardsticks(scenario: Scenario, seed: int, protocol: Protocol) -> pd.
     return pd.DataFrame(rows).assign(mgf=mgf)
 
 
+def extended(yardsticks: pd.DataFrame, n_rows: int) -> pd.DataFrame:
+    """With training rows up to `n_rows`, for a run that goes beyond its budget. `mgf` did not."""
+    train = yardsticks[yardsticks["phase"] == "train"]
+    last = train.iloc[-1].to_dict() | {"mgf": math.nan}
+    if last["best_kind"] == "clairvoyant":
+        last |= train[["random", "best"]].mean().to_dict()
+    more = [last | {"episode": episode} for episode in range(len(train) + 1, n_rows + 1)]
+    return pd.concat([yardsticks, pd.DataFrame(more)]) if more else yardsticks
+
+
 def as_played(
     yardsticks: pd.DataFrame, rows: list[Row], statistics: list[Scenario]
 ) -> pd.DataFrame:
     """The yardsticks of a run that did not train on whole episodes; for any other, those given.
 
     Each start shows all channels for nothing, so shorter episodes have a higher ceiling. It is
-    taken at their mean length, and `mgf` is moved by as much.
+    taken at their mean length within the budget, and `mgf` is moved by as much.
     """
     played = np.array([row["played"] for row in rows if row["phase"] == "train"])
+    yardsticks = extended(yardsticks, len(played))
+    if statistics[0].is_replay or not len(played):
+        return yardsticks
     periods = [next(group) for _, group in groupby(statistics, id)]
-    horizon, (slots, starts) = statistics[0].horizon, played.sum(axis=0).T
+    within = played[: len(statistics)]
+    horizon, (slots, starts) = statistics[0].horizon, within.sum(axis=0).T
     whole = [[horizon * (own is period) for period in periods] for own in statistics]
-    if statistics[0].is_replay or (
-        (slots == starts * horizon).all() and played[..., 0].tolist() == whole
-    ):
+    if (slots == starts * horizon).all() and within[..., 0].tolist() == whole[: len(within)]:
         return yardsticks
     train = yardsticks[yardsticks["phase"] == "train"]
-    kinds = {id(own): kind for own, kind in zip(statistics, train["best_kind"], strict=True)}
+    kinds = {id(own): kind for own, kind in zip(statistics, train["best_kind"], strict=False)}
     figures = [
         (
             random_throughput(own),
@@ -87,6 +99,7 @@ def as_played(
         for own, used, begun in zip(periods, slots, starts, strict=True)
     ]
     random, best = (played[..., 0] / played[..., 0].sum(axis=1, keepdims=True) @ figures).T
+    train = train.iloc[: len(played)]
     train = train.assign(random=random, best=best, mgf=train["mgf"] + best - train["best"])
     return pd.concat([train, yardsticks[yardsticks["phase"] == "eval"]])
 

@@ -11,6 +11,7 @@ from aocsi_bench.cli.catalogue import list_all
 from aocsi_bench.cli.fit import fit
 from aocsi_bench.cli.leaderboard import leaderboard
 from aocsi_bench.cli.paper import paper
+from aocsi_bench.cli.record import record
 from aocsi_bench.cli.report import report
 from aocsi_bench.cli.show import show
 
@@ -25,7 +26,7 @@ app = typer.Typer(
 
 app.command()(bench)
 app.command("list")(list_all)
-for _command in (show, report, paper, leaderboard, fit):
+for _command in (record, show, report, paper, leaderboard, fit):
     app.command()(_command)
 
 

@@ -1,7 +1,5 @@
 """`aocsi bench`."""
 
-import shlex
-import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,6 +7,7 @@ import typer
 from typer import Option
 
 from aocsi_bench.cli.options import Agents, Budget, Horizon, Jobs, MaxAge, Scheduler, Users
+from aocsi_bench.cli.output import show_results
 
 
 def bench(
@@ -37,7 +36,6 @@ def bench(
 ) -> None:
     """Run agents on scenarios, rank them, and write logs and a report. Rerun it to resume."""
     from aocsi_bench.entrants.offers import entrants_of
-    from aocsi_bench.report.page import write_report
     from aocsi_bench.sweep.evaluate import protocol_of, scenarios_of, seeds_of
     from aocsi_bench.sweep.suites import load_suite
     from aocsi_bench.sweep.sweep import Sweep
@@ -55,24 +53,10 @@ def bench(
     sweep = Sweep(entrants_of(agents), scenarios, chosen, protocol)
     title = Path(suite).stem if suite else scenarios[0].name
     results, out = sweep.run_command(out, title, jobs, scheduler)
-    typer.echo(f"\n{results}")
-    if results.runs:
-        typer.echo(f"\nReport: {write_report(results, out)}")
-        typer.echo(f"Curves: {_tensorboard()} --logdir {shlex.quote(str(out / 'tb'))}")
+    show_results(results, out)
     if results.failed:
         raise typer.Exit(1)
 
 
 def _or(given: Any, default: Any) -> Any:
     return default if given is None else given
-
-
-def _tensorboard() -> str:
-    """How to start the TensorBoard that is installed beside this Python."""
-    import shutil
-
-    beside = Path(sys.executable).with_name("tensorboard")
-    if shutil.which("tensorboard") == str(beside) or not beside.exists():
-        return "tensorboard"
-    inside = beside.is_relative_to(Path.cwd())
-    return shlex.quote(str(beside.relative_to(Path.cwd()) if inside else beside))

@@ -7,6 +7,7 @@ import typer
 from typer import Option
 
 from aocsi_bench.cli.options import Agents, Jobs, Scheduler
+from aocsi_bench.cli.output import show_curves
 
 
 def leaderboard(
@@ -24,6 +25,8 @@ def leaderboard(
     """Print the leaderboard, with your own agents beside it. Only yours are run."""
     from aocsi_bench.sweep.challenge import beside
 
-    text, failed = beside(agent or [], scenario or [], seeds, out, jobs, scheduler)
+    text, failed, out = beside(agent or [], scenario or [], seeds, out, jobs, scheduler)
     typer.echo(text)
+    if out is not None:
+        show_curves(out)
     raise typer.Exit(int(failed))

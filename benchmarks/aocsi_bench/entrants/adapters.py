@@ -9,6 +9,7 @@ import numpy as np
 
 from aocsi_agents import Agent, CannotRun, Problem
 from aocsi_agents.learners.learner import Learner
+from aocsi_bench.entrants.trainers import Trainer, is_trainer, lacks_the_mark
 
 
 def check_usable(agent: Any, name: str) -> None:
@@ -17,6 +18,8 @@ def check_usable(agent: Any, name: str) -> None:
         raise ValueError(
             f"{name} is not an agent: give a name, an Agent, a function obs -> mask or an SB3 model"
         )
+    if lacks_the_mark(agent):
+        raise ValueError(f"{name} takes a trial: put @trainer, from aocsi_bench, above it")
     is_agent = issubclass(agent if isinstance(agent, type) else type(agent), Agent)
     if hasattr(agent, "observe") and not is_agent:
         raise ValueError(f"{name} has an observe method; only a subclass of Agent is taught")
@@ -24,6 +27,8 @@ def check_usable(agent: Any, name: str) -> None:
 
 def as_agent(thing: Any, options: dict[str, Any]) -> Agent:
     """`thing`, which the run may change, as an agent that has not been started."""
+    if is_trainer(thing):
+        return Trainer(thing, options)
     if isinstance(thing, type):
         thing, options = thing(**options), {}
     if isinstance(thing, Learner) and _has_learned(thing):

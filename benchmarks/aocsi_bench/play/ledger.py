@@ -1,13 +1,17 @@
 """One phase of one run: its episodes go out in order, and a row comes back for each."""
 
+from contextlib import AbstractContextManager, nullcontext
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 
-from aocsi_bench.play.meter import Tally, new_tally, take_reading
+from aocsi_bench.play.meter import SLOTS, Tally, new_tally, take_reading
 from aocsi_bench.play.protocol import Protocol, Row
 from aocsi_gym import Scenario
 from aocsi_gym.primitives.draws import next_key
+
+EPISODES_OUT, ROWS_IN, USERS = range(3)  # USERS: processes that meter into it
 
 
 class Ledger:
@@ -19,30 +23,57 @@ class Ledger:
     Attributes:
         statistics: Those in force during each row.
         periods: The same, without repeats.
-        rows: The rows so far.
+        counts: The numbers named above.
     """
 
     def __init__(self, scenario: Scenario, seed: int, protocol: Protocol, phase: str) -> None:
         self.scenario, self.seed, self.phase = scenario, seed, phase
-        env_seed, self.statistics = protocol.phase(phase, scenario, seed)
-        self.rows: list[Row] = []
+        self._env_seed, self.statistics = protocol.phase(phase, scenario, seed)
         self.periods = [next(group) for _, group in groupby(self.statistics, id)]
         self.tally = new_tally(scenario.n_users, len(self.periods))
-        self._generator = np.random.default_rng(env_seed)
+        self.counts: Any = [0, 0, 0]
+        self._rows: list[Row] = []
+
+    @property
+    def rows(self) -> list[Row]:
+        """The rows so far."""
+        return self._rows
 
     def in_force(self) -> Scenario:
         """The statistics for the slots that are played now."""
-        return self.statistics[min(len(self.rows), len(self.statistics) - 1)]
+        return self.statistics[min(self.counts[ROWS_IN], len(self.statistics) - 1)]
 
     def period(self) -> int:
         """Their place among `periods`."""
         return list(map(id, self.periods)).index(id(self.in_force()))
 
+    def locked(self) -> AbstractContextManager:
+        """Hold this while changing the ledger, if it has several users."""
+        return nullcontext()
+
     def next_keys(self, count: int) -> list[int]:
         """The keys of the next episodes: those that `reset` gives after the phase's seed."""
-        return [next_key(self._generator) for _ in range(count)]
+        bits = np.random.PCG64(self._env_seed).advance(self.counts[EPISODES_OUT])
+        self.counts[EPISODES_OUT] += count
+        return [next_key(np.random.Generator(bits)) for _ in range(count)]
 
     def close_row(self, tally: Tally, account: int) -> None:
-        """Turn a full account into the next row."""
-        row = {"phase": self.phase, "episode": len(self.rows) + 1}
-        self.rows.append(row | take_reading(tally, account, self.scenario.is_replay))
+        """Turn an account into the next row."""
+        self._keep(self._row(tally, account))
+        self.counts[ROWS_IN] += 1
+
+    def rows_and_rest(self) -> list[Row]:
+        """The rows, and a short one of the slots played since."""
+        with self.locked():
+            rows, rest = list(self.rows), Tally(*map(np.array, self.tally))
+            return [*rows, self._row(rest, 0)] if rest.sums[0, SLOTS] else rows
+
+    def _row(self, tally: Tally, account: int) -> Row:
+        row = {"phase": self.phase, "episode": self.counts[ROWS_IN] + 1}
+        return row | take_reading(tally, account, self.scenario.is_replay)
+
+    def _keep(self, row: Row) -> None:
+        self._rows.append(row)
+
+    def __deepcopy__(self, memo: dict) -> "Ledger":
+        return self  # the slots of a copied environment count too

@@ -46,7 +46,7 @@ def take_reading(tally: Tally, account: int, is_replay: bool) -> dict[str, Any]:
     """An account's means per slot. It returns to zero."""
     sums, earned = tally.sums[account], tally.earned[account]
     _, throughput, expected, ages, drops = (sums[:PERIODS] / sums[SLOTS]).tolist()
-    played = sums[PERIODS:].reshape(-1, 2).tolist()
+    played, length = sums[PERIODS:].reshape(-1, 2).tolist(), int(sums[SLOTS])
     n_users, squares = len(earned), float(np.square(earned).sum())
     fairness = float(earned.sum()) ** 2 / (n_users * squares) if squares else np.nan
     sums[:] = earned[:] = 0
@@ -56,6 +56,7 @@ def take_reading(tally: Tally, account: int, is_replay: bool) -> dict[str, Any]:
         "fairness": fairness,
         "mean_age": ages / n_users,
         "dropped": drops,
+        "length": length,
         "played": played,
     }
 
@@ -118,7 +119,7 @@ def measure_step(
             measure(meter, own, earned[account], users[lane], clock[lane], served, tables)
             own[DROPS] += dropped
             count_slots(own, periods[lane], 1, slot_of(clock[lane]) == 1)
-            if own[SLOTS] == horizon:
+            if own[SLOTS] >= horizon:
                 return lane + 1
     return 0
 

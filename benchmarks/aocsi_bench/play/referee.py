@@ -1,11 +1,12 @@
 """The one metered environment: a referee on the simulator, whatever face is built on it."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from aocsi_bench.play.ledger import Ledger
-from aocsi_bench.play.meter import Meter, measure_step, new_meter, new_tally
+from aocsi_bench.play.ledger import ROWS_IN, USERS, Ledger
+from aocsi_bench.play.meter import Meter, Tally, measure_step, new_meter, new_tally
 from aocsi_gym import Scenario
 from aocsi_gym.engine.kinds import Kinds
 from aocsi_gym.engine.refereeing import Tables
@@ -25,12 +26,18 @@ class MeteringReferee:
     def __init__(self, ledger: Ledger, simulator: Simulator, by_lane: bool = False) -> None:
         self.ledger, self.simulator = ledger, simulator
         n_lanes, n_users = simulator.ages.shape
-        self.tally = new_tally(n_users, len(ledger.periods), n_lanes) if by_lane else ledger.tally
+        self._own = new_tally(n_users, len(ledger.periods), n_lanes) if by_lane else None
         self.periods = np.zeros(n_lanes, np.int64)  # [lane]: which statistics it has
         self._keys: dict[int, int] = {}
         self._kinds: Kinds | None = None
         self._tables: Tables | None = None
+        self._rows_seen = 0
         simulator.referee = self
+
+    @property
+    def tally(self) -> Tally:
+        """Where its sums go."""
+        return self._own or self.ledger.tally
 
     @property
     def meter(self) -> Meter:
@@ -44,20 +51,33 @@ class MeteringReferee:
         """The ledger's next ones. A lane keeps an episode of which it has played nothing."""
         ledger, slots = self.ledger, self.simulator.slots
         new = [lane for lane in lanes if slots[lane] or lane not in self._keys]
-        self._keys |= zip(new, ledger.next_keys(len(new)), strict=True)
-        self.periods[list(lanes)] = period = ledger.period()
+        with ledger.locked():
+            self._keys |= zip(new, ledger.next_keys(len(new)), strict=True)
+            self.periods[list(lanes)] = period = ledger.period()
         return [(self._keys[lane], ledger.periods[period]) for lane in lanes]
 
     def slot_played(self, idle: np.ndarray | None) -> None:
         """Meter it, lane by lane, and close each row as it fills."""
-        simulator, ledger, lane = self.simulator, self.ledger, 0
+        counts = self.ledger.counts
+        if counts[USERS] > 1:
+            with self.ledger.locked():
+                self._add_slot(idle)
+        else:
+            self._add_slot(idle)
+        if counts[ROWS_IN] != self._rows_seen:
+            self._rows_seen = counts[ROWS_IN]
+            self.simulator.truncate(self.periods != self.ledger.period())
+
+    def _add_slot(self, idle: np.ndarray | None) -> None:
+        simulator, lane = self.simulator, 0
         if self._tables is not simulator.tables:
             self._tables = simulator.tables
             state = (simulator.users, simulator.outcome, simulator.tables, simulator.clock)
-            fixed = (self.meter, self.tally, *state, ledger.scenario.horizon)
+            fixed = (self.meter, self.tally, *state, simulator.scenario.horizon)
             self._measure = bound(measure_step, *fixed, then=(self.periods, 0))
-        while lane := self._measure(
-            self.periods if idle is None else np.where(idle, -1, self.periods), lane
-        ):
-            ledger.close_row(self.tally, (lane - 1) % len(self.tally.sums))
-            simulator.truncate(self.periods != ledger.period())
+        periods = self.periods if idle is None else np.where(idle, -1, self.periods)
+        while lane := self._measure(periods, lane):
+            self.ledger.close_row(self.tally, (lane - 1) % len(self.tally.sums))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_tables": None, "_measure": None}

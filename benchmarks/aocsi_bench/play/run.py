@@ -2,18 +2,24 @@
 
 import inspect
 import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
 from aocsi_agents import Agent, Problem
-from aocsi_agents.learners.learner import Learner
 from aocsi_agents.policy import SelfTraining
-from aocsi_agents.sb3.learners import DeepLearner
+from aocsi_bench.entrants.adapters import as_agent, check_usable
+from aocsi_bench.entrants.saving import saved
 from aocsi_bench.play.ledger import Ledger
 from aocsi_bench.play.phase import play_phase
 from aocsi_bench.play.protocol import PHASES, Protocol, Row
-from aocsi_bench.play.trial import Trial
+from aocsi_bench.play.trial import Trial, trial_ledger
 from aocsi_gym import Scenario
+
+_OVERDRAFT = 1.05  # of the budget: most libraries round it up to a whole rollout
+
+Watch = Callable[[Ledger], AbstractContextManager]
 
 
 @dataclass
@@ -22,45 +28,82 @@ class Outcome:
 
     rows: list[Row] = field(default_factory=list)
     seconds: float = 0.0
-    slots_used: int = 0
+    slots_used: int | None = 0  # None for a policy that was trained elsewhere
     hyperparameters: dict[str, Any] = field(default_factory=dict)
     model: tuple[str, bytes] | None = None  # file suffix and content
     not_saved: str = ""  # why a model is missing
+    unranked: str = ""  # why it must not be ranked
 
 
 def run(
-    agent: Agent, scenario: Scenario, seed: int, protocol: Protocol, keep_model: bool = False
+    agent: Agent,
+    scenario: Scenario,
+    seed: int,
+    protocol: Protocol,
+    keep_model: bool = False,
+    watch: Watch = nullcontext,
 ) -> Outcome:
-    """Train and evaluate `agent`. `scenario` already has this seed's statistics."""
-    began, outcome = time.perf_counter(), Outcome()
+    """Train and evaluate `agent`. `scenario` already has this seed's statistics.
+
+    Training takes place within `watch(ledger)`.
+    """
+    began, outcome, budget = time.perf_counter(), Outcome(), protocol.episodes * scenario.horizon
     training, held_out = (Ledger(scenario, seed, protocol, phase) for phase in PHASES)
     agent.start(Problem.of(scenario, agent.known_statistics), seed)
-    if isinstance(agent, SelfTraining):
-        policy = agent.train(Trial(training))
+    policy: Agent | None = agent
+    if agent.pretrained:
+        outcome.slots_used = None
+    elif isinstance(agent, SelfTraining):
+        with trial_ledger(scenario, seed, protocol) as ledger:
+            with watch(ledger):
+                returned = agent.train(Trial(ledger))
+            outcome.rows = ledger.close()
+        policy = _returned_policy(returned, held_out)
+        outcome.slots_used = used = sum(row["length"] for row in outcome.rows) or None
+        if used and used > _OVERDRAFT * budget:
+            outcome.unranked = (
+                f"it trained on {used:,} slots, over 5% above the budget of {budget:,}"
+            )
     else:
-        policy = agent
-        play_phase(agent, training)
-    policy.freeze()
-    policy.training = False
-    play_phase(policy, held_out)
-    outcome.rows = training.rows + held_out.rows
+        with watch(training):
+            play_phase(agent, training)
+        outcome.rows = training.rows
+        outcome.slots_used = budget * (type(agent).observe is not Agent.observe)
+    if policy is None:
+        outcome.unranked = "its trainer returned no policy, so it has no final score"
+    else:
+        policy.freeze()
+        policy.training = False
+        play_phase(policy, held_out)
+    outcome.rows = outcome.rows + held_out.rows
     outcome.seconds = time.perf_counter() - began
-    learns = isinstance(agent, SelfTraining) or type(agent).observe is not Agent.observe
-    outcome.slots_used = learns * protocol.episodes * scenario.horizon
     outcome.hyperparameters = _hyperparameters(agent)
-    if keep_model and isinstance(policy, DeepLearner | Learner):
+    if not outcome.rows:
+        raise ValueError("its trainer played no slot and returned no policy")
+    if keep_model and policy is not None and not agent.pretrained:
         try:
-            outcome.model = (".npz" if isinstance(policy, Learner) else ".zip", policy.to_bytes())
+            outcome.model = saved(policy, anything=isinstance(agent, SelfTraining))
         except Exception as error:  # the run is worth more than its model
             outcome.not_saved = str(error)
     return outcome
 
 
+def _returned_policy(returned: Any, held_out: Ledger) -> Agent | None:
+    if returned is None:
+        return None
+    if not hasattr(returned, "predict"):
+        check_usable(returned, f"the {type(returned).__name__} that the trainer returned")
+    policy = as_agent(returned, {})
+    if not hasattr(policy, "problem"):  # starting it again would wipe what it has learned
+        policy.start(Problem.of(held_out.in_force(), policy.known_statistics), held_out.seed)
+    return policy
+
+
 def _hyperparameters(agent: Agent) -> dict[str, Any]:
     """The constructor's arguments that the agent keeps under their own names, as plain values."""
     found = {key: getattr(agent, key, None) for key in inspect.signature(type(agent)).parameters}
-    if isinstance(agent, DeepLearner):
-        found = {"form": agent.form, "n_envs": agent.n_envs, "tuned": agent.tuned} | agent.settings
+    if isinstance(agent, SelfTraining):
+        found = agent.shown_settings()
     return {
         key: value if isinstance(value, bool | int | float | str) else _described(value)
         for key, value in found.items()

@@ -3,11 +3,24 @@
 from __future__ import annotations
 
 import math
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import groupby
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from aocsi_bench.play.ledger import Ledger
+import gymnasium as gym
+
+from aocsi_agents import Problem
+from aocsi_bench.play.capture import capturing
+from aocsi_bench.play.protocol import Protocol
 from aocsi_bench.play.referee import MeteringReferee
+from aocsi_bench.play.shared_ledger import SharedLedger
+from aocsi_gym import AoCSISchedVectorEnv, FeatureObservation, Scenario
+from aocsi_gym.env import simulator_of
+from aocsi_gym.wrappers.forms import id_of
 
 if TYPE_CHECKING:
     from aocsi_agents.sb3 import AoCSIVecEnv
@@ -16,13 +29,44 @@ if TYPE_CHECKING:
 class Trial:
     """One run's training budget, and the metered environments to spend it in.
 
+    They play the harness's episodes in order, whatever seeds they are given. `form` is `"mask"`,
+    `"scores"`, `"subset"` or `"sequential"`, and `features` observes as `FeatureObservation` does.
+
     Attributes:
         slots: The budget, over all environments together.
+        seed: The run's seed, for the learner's own randomness.
+        problem: What a learner is told: the sizes and the rates.
     """
 
-    def __init__(self, ledger: Ledger) -> None:
+    def __init__(self, ledger: SharedLedger) -> None:
         self._ledger = ledger
         self.slots = len(ledger.statistics) * ledger.scenario.horizon
+        self.seed, self.problem = ledger.seed, Problem.of(ledger.scenario)
+
+    def make(self, form: str = "mask", features: bool = False) -> gym.Env:
+        """A single environment."""
+        env = gym.make(id_of(form), scenario=self._ledger.scenario)
+        MeteringReferee(self._ledger, simulator_of(env))
+        return FeatureObservation(env) if features else env
+
+    def make_vec(
+        self, num_envs: int, form: str = "mask", features: bool = False, **options: Any
+    ) -> gym.vector.VectorEnv:
+        """Copies in Gymnasium's kind of vector environment; it takes `autoreset_mode` too."""
+        if odd := options.keys() - {"autoreset_mode", "max_episode_steps", "strict"}:
+            raise TypeError(f"a trial's environments take no {min(odd)}")
+        scenario = self._ledger.scenario
+        env = AoCSISchedVectorEnv(num_envs, scenario, form=form, features=features, **options)
+        MeteringReferee(self._ledger, env.simulator)
+        return env
+
+    def make_sb3(self, num_envs: int, form: str = "mask", features: bool = False) -> AoCSIVecEnv:
+        """Copies in Stable-Baselines3's kind of vector environment."""
+        from aocsi_agents.sb3 import AoCSIVecEnv
+
+        env = AoCSIVecEnv(self._ledger.scenario, num_envs, form=form, features=features)
+        MeteringReferee(self._ledger, env.simulator)
+        return env
 
     def even_lanes(self, most: int) -> int:
         """The most copies, up to `most`, that share each stretch of the budget evenly.
@@ -34,10 +78,18 @@ class Trial:
         slots = math.gcd(*periods) * self._ledger.scenario.horizon
         return max(lanes for lanes in range(1, most + 1) if slots % lanes == 0)
 
-    def make_sb3(self, num_envs: int, *, form: str = "mask", features: bool = False) -> AoCSIVecEnv:
-        """Copies in Stable-Baselines3's kind of vector environment."""
-        from aocsi_agents.sb3 import AoCSIVecEnv
 
-        env = AoCSIVecEnv(self._ledger.scenario, num_envs, form=form, features=features)
-        MeteringReferee(self._ledger, env.simulator)
-        return env
+@contextmanager
+def trial_ledger(scenario: Scenario, seed: int, protocol: Protocol) -> Iterator[SharedLedger]:
+    """A ledger that also meters the environments of this scenario which a trainer makes itself."""
+    with tempfile.TemporaryDirectory(prefix="aocsi-", ignore_cleanup_errors=True) as place:
+        SharedLedger.begin(Path(place), scenario, seed, protocol)
+        variables = capturing(Path(place), seed, protocol, only=False)
+        before = {name: os.environ[name] for name in variables.keys() & os.environ.keys()}
+        os.environ |= variables
+        try:
+            yield SharedLedger.joined(Path(place))
+        finally:
+            for name in variables:
+                os.environ.pop(name, None)
+            os.environ |= before

@@ -32,15 +32,20 @@ def curves(episodes: pd.DataFrame, styles: Styles) -> Figure:
     for axes in panels[1:]:
         axes.yaxis.set_major_formatter(EngFormatter(sep=""))
     ceiling = {"color": "black", "linestyle": "-", "linewidth": 0.8}
-    slots, best = _by_seed(train.drop_duplicates(["seed", "slots"]), "best")
-    panels[0].plot(slots, best.mean(axis=0), **ceiling)
-    add_legend(figure, {f"best possible ({ceiling_kinds(train['best_kind'])})": ceiling} | shown)
+    if shown:
+        longest = train.loc[train["slots"].idxmax(), "agent"]
+        slots, best = _by_seed(train[train["agent"] == longest], "best")
+        panels[0].plot(slots, best.mean(axis=0), **ceiling)
+    add_legend(figure, {f"best possible ({ceiling_kinds(episodes['best_kind'])})": ceiling} | shown)
     return figure
 
 
 def _by_seed(rows: pd.DataFrame, column: str) -> tuple[np.ndarray, np.ndarray]:
-    """Slots, and `[seed, point]`. A long run's episodes are taken in blocks."""
+    """Slots that all seeds reached, and `[seed, point]`. Many episodes are taken in blocks."""
     table = rows.pivot(index="slots", columns="seed", values=column)
+    table = table[table.index.isin(set.intersection(*rows.groupby("seed")["slots"].agg(set)))]
+    if table.empty:
+        return np.zeros(0), np.zeros((1, 0))
     blocks = table.groupby(np.arange(len(table)) // -(-len(table) // _MOST_POINTS))
     values = blocks.last() if column.startswith("regret") else blocks.mean()
     return np.array([block.index[-1] for _, block in blocks]), values.to_numpy().T

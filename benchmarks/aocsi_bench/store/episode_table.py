@@ -38,18 +38,18 @@ def score_of(value: pd.Series, random: pd.Series, best: pd.Series) -> pd.Series:
 
 
 def episode_table(
-    key: tuple[str, str, int], rows: list[dict[str, Any]], yardsticks: pd.DataFrame, horizon: int
+    key: tuple[str, str, int], rows: list[dict[str, Any]], yardsticks: pd.DataFrame
 ) -> pd.DataFrame:
     """One run's rows, joined with the yardsticks of its scenario and seed."""
     frame = pd.DataFrame(rows).merge(yardsticks, on=["phase", "episode"], validate="1:1")
     value, training = value_of(frame), frame["phase"] == "train"
 
     def regret(against: str) -> pd.Series:
-        return ((frame[against] - value) * horizon).groupby(frame["phase"]).cumsum()
+        return ((frame[against] - value) * frame["length"]).groupby(frame["phase"]).cumsum()
 
     return frame.assign(
         **dict(zip(RUN, key, strict=True)),
-        slots=np.where(training, frame["episode"], training.sum()) * horizon,
+        slots=(frame["length"] * training).cumsum(),
         score=score_of(value, frame["random"], frame["best"]),
         regret=regret("best"),
         regret_vs_mgf=regret("mgf"),

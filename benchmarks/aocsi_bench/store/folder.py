@@ -46,6 +46,10 @@ class FolderError(ValueError):
     """A run folder cannot be read, or cannot take these runs."""
 
 
+class FolderBusy(FolderError):
+    """Another process is writing to the folder."""
+
+
 def slug(name: str) -> str:
     """A safe file name that no other name shares, even where letter case does not count."""
     if _PLAIN.fullmatch(name) and name != CEILING:
@@ -134,12 +138,11 @@ class RunFolder:
             reasons.pop((*key[:2], ANY_SEED), None)
 
     def _check_rows(self, key: Key, file: Path) -> None:
-        """A run has every episode once. An unranked one may have no phase eval at all."""
+        """A run has every episode once, or as many rows as its entry says."""
         own, rows = self.settings["scenarios"][key[0]], self.frames.get(key)
         found = set() if rows is None else set(zip(rows["phase"], rows["episode"], strict=True))
         counts = {"train": own["episodes"], "eval": own["eval_episodes"]}
-        if self.runs[key].get("unranked") and all(phase == "train" for phase, _ in found):
-            del counts["eval"]
+        counts = self.runs[key].get("rows", counts)
         wanted = {(phase, k) for phase, count in counts.items() for k in range(1, count + 1)}
         for odd, problem in ((wanted - found, "lacks rows"), (found - wanted, "has extra rows")):
             if odd:
@@ -191,8 +194,8 @@ class RunFolder:
 
 
 @contextmanager
-def writing(path: Path | None) -> Iterator[RunFolder]:
-    """A new or existing folder, held against other writers."""
+def writing(path: Path | None, patience: float = 2) -> Iterator[RunFolder]:
+    """A new or existing folder, held against other writers, for whom it waits some seconds."""
     if path is None:
         yield RunFolder(None)
         return
@@ -200,9 +203,9 @@ def writing(path: Path | None) -> Iterator[RunFolder]:
         raise FolderError(f"{path} is a file, not a folder")
     path.mkdir(parents=True, exist_ok=True)
     try:
-        held = FileLock(path / ".lock").acquire(timeout=0)
+        held = FileLock(path / ".lock").acquire(timeout=patience)
     except Timeout:
-        raise FolderError(f"another sweep is writing to {path}; wait, or choose another") from None
+        raise FolderBusy(f"another sweep is writing to {path}; wait, or choose another") from None
     with held:
         if (path / "run.json").exists():
             for leftover in path.rglob(f".*{PARTIAL_SUFFIX}"):

@@ -4,6 +4,7 @@ import copy
 import itertools
 from collections.abc import Iterable
 
+from aocsi_bench.store.boards import write_runs
 from aocsi_bench.store.episode_table import to_csv
 from aocsi_bench.store.folder import Key, RunFolder, stem_of
 from aocsi_gym.io.files import write_atomically
@@ -23,17 +24,18 @@ def set_aside(folder: RunFolder, keys: Iterable[Key]) -> None:
     folder.save()  # so that none of them is pending
     moved = []
     for key in keys:
-        stem = stem_of(key)
-        files = [*folder.path.glob(f"tb/{stem}/*"), *folder.path.glob(f"models/{stem}.*")]
+        files = list(folder.path.glob(f"models/{stem_of(key)}.*"))
         contents = {str(file.relative_to(folder.path)): file.read_bytes() for file in files}
         aside.add(
             folder.runs[key], folder.frames[key], contents, folder.provenance_of(folder.runs[key])
         )
         moved += files
     aside.save()
+    write_runs(aside, keys)
     for key in keys:
         del folder.runs[key], folder.frames[key]
     folder.save()  # run.json first: rows that it does not list are ignored
     write_atomically(folder.path / "episodes.csv", to_csv(folder.episodes(folder.keys_in_order())))
+    write_runs(folder, keys)
     for file in moved:
         file.unlink()

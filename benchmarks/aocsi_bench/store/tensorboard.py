@@ -1,75 +1,104 @@
-"""TensorBoard event files. A run's file is written whole, so a rerun cannot double its points."""
+"""TensorBoard event files: what they hold, and how one replaces another.
+
+A folder has one file. A new one has a later name and opens with a restart, on which a running
+TensorBoard drops the points that it had. So no point is doubled.
+"""
 
 import io
 import math
 import time
 import uuid
-from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from aocsi_bench.store.episode_table import RUN, score_of, value_of
+from aocsi_gym.io.files import write_atomically
 
-FILE_NAME = "events.out.tfevents.0.aocsi"
+FINISHED, LIVE = "aocsi", "live"  # how a file's name ends
 _MEANS = ["throughput", "expected_throughput", "score", "fairness", "mean_age", "dropped"]
 _TRAIN_TAGS = {column: f"train/{column}" for column in [*_MEANS, "regret", "regret_vs_mgf"]} | {
     "price": "learner/price",
     "estimation_error": "learner/estimation_error",
 }
 
+Points = dict[int, dict[str, float]]  # values by tag, by slot
 
-def run_events(frame: pd.DataFrame, seconds: float, hyperparameters: dict[str, Any]) -> bytes:
-    """A run's curves over slots; its held-out means and wall time stand at the last slot."""
-    train, held_out = (frame[frame["phase"] == phase] for phase in ("train", "eval"))
-    means = held_out[[*_MEANS, "random", "best"]].mean().to_frame().T
+
+def train_points(frame: pd.DataFrame) -> Points:
+    """A run's curves."""
+    train = frame[frame["phase"] == "train"].set_index("slots")
+    return train[list(_TRAIN_TAGS)].rename(columns=_TRAIN_TAGS).to_dict("index")
+
+
+def run_events(
+    frame: pd.DataFrame, seconds: float, hyperparameters: dict[str, Any], budget: int
+) -> bytes:
+    """A run's curves; its held-out means and wall time stand at its last slot, or the budget."""
+    points = train_points(frame) or {budget: {}}
+    means = frame[frame["phase"] == "eval"][[*_MEANS, "random", "best"]].mean().to_frame().T
     means["score"] = score_of(value_of(means), means["random"], means["best"])
     last = {f"eval/{column}": means[column].iloc[0] for column in _MEANS}
-    curves = train[list(_TRAIN_TAGS)].rename(columns=_TRAIN_TAGS).to_dict("records")
-    curves[-1] |= last | {"run/wall_seconds": seconds}
+    points[max(points)] |= last | {"run/wall_seconds": seconds}
     # HParams averages the runs of one trial, and other folders may hold runs of this name.
     trial = "/".join([*(str(hyperparameters[key]) for key in RUN), uuid.uuid4().hex[:8]])
-    settings = hparams_pb(hyperparameters, trial_id=trial)
-    return _encode(train["slots"].tolist(), curves, seconds, [settings])
+    return opening(seconds, hparams_pb(hyperparameters, trial_id=trial)) + encoded(points, seconds)
 
 
-def ceiling_events(frame: pd.DataFrame) -> bytes:
-    """The best possible as a run of its own, from any run of that scenario and seed."""
-    train = frame[frame["phase"] == "train"]
-    best = train["best"]
-    curves = pd.DataFrame(
-        {
-            "train/throughput": best,
-            "train/expected_throughput": best.where(train["expected_throughput"].notna()),
-            "train/score": score_of(best, train["random"], best),
-            "train/regret": 0 * best,
-        }
-    )
-    return _encode(train["slots"].tolist(), curves.to_dict("records"), 0.0, [])
-
-
-def _encode(
-    slots: list[int], points: list[dict[str, float]], seconds: float, first: Iterable[Any]
-) -> bytes:
-    began, file = time.time() - seconds, io.BytesIO()
+def opening(seconds: float = 0.0, summary: Any = None) -> bytes:
+    """The start of a file, as of some `seconds` ago."""
+    began = time.time() - seconds
     events = [Event(wall_time=began, file_version="brain.Event:2")]
-    for summary in first:  # through bytes: with TensorFlow installed it is another class
-        events.append(
-            Event(wall_time=began, summary=Summary.FromString(summary.SerializeToString()))
-        )
-    for slot, point in zip(slots, points, strict=True):
+    events.append(Event(wall_time=began, session_log=SessionLog(status=SessionLog.START)))
+    if summary is not None:  # through bytes: with TensorFlow installed it is another class
+        own = Summary.FromString(summary.SerializeToString())
+        events.append(Event(wall_time=began, summary=own))
+    return _records(events)
+
+
+def encoded(points: Points, seconds: float = 0.0) -> bytes:
+    """Points, spread over the last `seconds`."""
+    events, now, end = [], time.time(), max(points, default=1)
+    for slot, point in points.items():
         values = [
             Summary.Value(tag=tag, simple_value=value)
             for tag, value in point.items()
             if not math.isnan(value)
         ]
-        at = began + seconds * slot / slots[-1]
+        at = now - seconds * (1 - slot / end)
         events.append(Event(wall_time=at, step=slot, summary=Summary(value=values)))
-    writer = RecordWriter(file)
+    return _records(events)
+
+
+def files_in(place: Path, *endings: str) -> list[Path]:
+    """Our event files in a folder."""
+    return [file for end in endings for file in place.glob(f"events.out.tfevents.*.{end}")]
+
+
+def clear(place: Path, *endings: str) -> None:
+    """Remove them."""
+    for file in files_in(place, *endings):
+        file.unlink(missing_ok=True)
+
+
+def new_file(place: Path, ending: str) -> Path:
+    """The name for the folder's next file, once its earlier ones are removed."""
+    clear(place, FINISHED, LIVE)
+    return place / f"events.out.tfevents.{time.time_ns()}.{ending}"
+
+
+def replace_events(place: Path, content: bytes) -> None:
+    """Make this the folder's one file."""
+    write_atomically(new_file(place, FINISHED), content)
+
+
+def _records(events: list[Event]) -> bytes:
+    writer = RecordWriter(file := io.BytesIO())
     for event in events:
         writer.write(event.SerializeToString())
     return file.getvalue()

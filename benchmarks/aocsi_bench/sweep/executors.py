@@ -1,4 +1,4 @@
-"""Where tasks run: here, in local processes, or on a Dask cluster. None of them writes a result."""
+"""Where tasks run: here, in local processes, or on a Dask cluster. None of them stores a result."""
 
 import multiprocessing
 import os

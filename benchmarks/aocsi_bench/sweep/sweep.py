@@ -13,16 +13,15 @@ import pandas as pd
 from aocsi_bench.analysis.results import Results, results_of
 from aocsi_bench.entrants.digests import digest
 from aocsi_bench.entrants.entrant import BuiltIn, Entrant
-from aocsi_bench.entrants.provenance import OUR_DIGEST
 from aocsi_bench.play.protocol import Protocol
-from aocsi_bench.store.episode_table import YARDSTICKS
-from aocsi_bench.store.folder import CEILING, Key, RunFolder, slug, writing
+from aocsi_bench.store.boards import mend, place_of, write_ceiling, write_runs
+from aocsi_bench.store.folder import Key, RunFolder, slug, writing
 from aocsi_bench.store.settings import admit, scenario_fingerprint
 from aocsi_bench.store.superseded import set_aside
-from aocsi_bench.store.tensorboard import FILE_NAME, ceiling_events
+from aocsi_bench.store.tensorboard import LIVE, clear
 from aocsi_bench.sweep.executors import Died, Executor, executor
 from aocsi_bench.sweep.progress import progress_of
-from aocsi_bench.sweep.tasks import Absent, Finished, run_task, yardstick_task
+from aocsi_bench.sweep.tasks import Absent, Finished, run_task, stored_yardsticks, yardstick_task
 from aocsi_gym import Scenario
 from aocsi_gym.model.checks import whole_number
 
@@ -92,12 +91,13 @@ class Sweep:
             folder.forget_absences(wanted.keys())
             folder.save()
             try:
-                traces = self._add(folder, missing, doubted, execute, progress)
+                traces = self._add(folder, missing, doubted, execute, progress, scheduler is None)
             except BaseException:
                 with suppress(OSError):  # on a full disk the runs stay pending
                     folder.save()
                 raise
             folder.save()
+            mend(folder)
             results = results_of(folder, set(wanted))
         results.notices += _notices(results, len(wanted), len(wanted) - len(missing), again, folder)
         if results.failed:
@@ -132,16 +132,22 @@ class Sweep:
         }
 
     def _add(
-        self, folder: RunFolder, runs: list[_Run], doubted: set[Key], execute: Executor, shown: bool
+        self,
+        folder: RunFolder,
+        runs: list[_Run],
+        doubted: set[Key],
+        execute: Executor,
+        shown: bool,
+        local: bool,
     ) -> list[str]:
         """Add `runs` to the folder, and return the tracebacks of those that failed."""
         yardsticks = self._yardsticks(folder, runs, execute, shown)
-        stored, traces = folder.path is not None, []
+        path, traces = folder.path and folder.path.absolute(), []
+        kept = (path is not None, path if local else None)
         tasks = [
-            partial(run_task, entrant, one, seed, self.protocol, yardsticks[one.name, seed], stored)
+            partial(run_task, entrant, one, seed, self.protocol, yardsticks[one.name, seed], *kept)
             for one, entrant, seed in runs
         ]
-        ceilings = set()
         with progress_of("runs", len(runs), shown) as done:
             for number, result in execute(tasks):
                 scenario, entrant, seed = runs[number]
@@ -159,14 +165,12 @@ class Sweep:
                 if isinstance(result, Absent):
                     folder.absent[result.state][key] = result.reason
                     traces.append(result.trace)
+                    if path is not None:
+                        clear(place_of(path, key), LIVE)
                     done(f"{label} {result.state}")
                     continue
-                own = f"/seed-{seed}" if scenario.is_drawn or scenario.is_replay else ""
-                ceiling = f"tb/{slug(scenario.name)}/{CEILING}{own}/{FILE_NAME}"
-                if stored and ceiling not in ceilings:
-                    ceilings.add(ceiling)
-                    result.files[ceiling] = ceiling_events(result.frame)
                 folder.add(result.entry, result.frame, result.files, result.provenance)
+                write_runs(folder, [key])
                 done(label)
         return traces
 
@@ -175,13 +179,7 @@ class Sweep:
     ) -> dict[tuple[str, int], pd.DataFrame]:
         """By scenario and seed: from a run that this code finished, else measured now."""
         needed = {(scenario.name, seed): scenario for scenario, _, seed in runs}
-        known = {
-            (name, seed): folder.frames[name, agent, seed][["phase", "episode", *YARDSTICKS]]
-            for (name, agent, seed), run in folder.runs.items()
-            if (name, seed) in needed
-            and folder.provenance_of(run).get("aocsi-gym") == OUR_DIGEST
-            and not run.get("own_yardsticks")
-        }
+        known = stored_yardsticks(folder)
         keys = [key for key in needed if key not in known]
         tasks = [partial(yardstick_task, needed[key], key[1], self.protocol) for key in keys]
         with progress_of("yardsticks", len(keys), shown) as done:
@@ -191,6 +189,8 @@ class Sweep:
                     raise OSError(f"cannot measure the ceiling of {label}: {frame.reason}")
                 known[keys[number]] = frame
                 done(label)
+        for scenario in {one.name: one for one in needed.values()}.values():
+            write_ceiling(folder, scenario, known)
         return known
 
 

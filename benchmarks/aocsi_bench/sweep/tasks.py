@@ -1,19 +1,25 @@
-"""The work that a worker does. It needs no file system and returns all it made."""
+"""The work that a worker does. It needs no shared file system and returns all it made."""
 
 import traceback
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from aocsi_agents import CannotRun
-from aocsi_bench.ceilings.yardsticks import as_played, measure_yardsticks
+from aocsi_bench.ceilings.yardsticks import as_played, extended, measure_yardsticks
 from aocsi_bench.entrants.entrant import Entrant
-from aocsi_bench.entrants.provenance import Provenance
-from aocsi_bench.play.protocol import Protocol
-from aocsi_bench.play.run import run
-from aocsi_bench.store.episode_table import episode_table
-from aocsi_bench.store.folder import stem_of
-from aocsi_bench.store.tensorboard import FILE_NAME, run_events
+from aocsi_bench.entrants.provenance import OUR_DIGEST, Provenance
+from aocsi_bench.play.ledger import Ledger
+from aocsi_bench.play.protocol import PHASES, Protocol
+from aocsi_bench.play.run import Outcome, run
+from aocsi_bench.store.boards import place_of
+from aocsi_bench.store.episode_table import RUN, YARDSTICKS, episode_table
+from aocsi_bench.store.folder import Key, RunFolder, stem_of
+from aocsi_bench.store.live import live_curves
 from aocsi_gym import Scenario
 
 
@@ -47,31 +53,67 @@ def run_task(
     seed: int,
     protocol: Protocol,
     yardsticks: pd.DataFrame,
-    with_files: bool,
+    keep_model: bool,
+    live_in: Path | None,
 ) -> Finished | Absent:
-    """One run. What the agent raises is returned, so that other runs go on."""
+    """One run, with live curves in the run folder `live_in`. What the agent raises is returned."""
     provenance: Provenance = {}
-    drawn = scenario.for_seed(seed)
+    key = (scenario.name, entrant.name, seed)
+    watch = nullcontext if live_in is None else partial(watching, live_in, key, yardsticks)
     try:
         with entrant.entered(seed, provenance) as agent:
-            outcome = run(agent, drawn, seed, protocol, with_files)
+            outcome = run(agent, scenario.for_seed(seed), seed, protocol, keep_model, watch)
     except CannotRun as error:
         return Absent("skipped", str(error))
     except (Exception, SystemExit) as error:
         reason = f"seed {seed}: {type(error).__name__}: {error}"
         return Absent("failed", reason, traceback.format_exc())
-    key = (scenario.name, entrant.name, seed)
-    own = as_played(yardsticks, outcome.rows, protocol.phase("train", drawn, seed)[1])
-    frame = episode_table(key, outcome.rows, own, scenario.horizon)
-    names = {"scenario": scenario.name, "agent": entrant.name, "seed": seed}
-    entry = names | {"seconds": outcome.seconds, "slots_used": outcome.slots_used}
-    entry |= {"own_yardsticks": True} if own is not yardsticks else {}
-    entry |= {"not_saved": outcome.not_saved} if outcome.not_saved else {}
-    files, stem = {}, stem_of(key)
-    if with_files:
-        sizes = {key: getattr(scenario, key) for key in ("n_users", "budget", "horizon", "max_age")}
-        shown = outcome.hyperparameters | sizes | {"episodes": protocol.episodes} | names
-        files[f"tb/{stem}/{FILE_NAME}"] = run_events(frame, outcome.seconds, shown)
-    if outcome.model:
-        files[f"models/{stem}{outcome.model[0]}"] = outcome.model[1]
-    return Finished(entry | {"hyperparameters": outcome.hyperparameters}, frame, files, provenance)
+    return finished(key, outcome, scenario, protocol, yardsticks, provenance)
+
+
+def watching(
+    path: Path, key: Key, yardsticks: pd.DataFrame, ledger: Ledger
+) -> AbstractContextManager:
+    """Meanwhile, the ledger's rows show in the run folder's TensorBoard."""
+    return live_curves(
+        place_of(path, key),
+        lambda: ledger.rows,
+        lambda rows: episode_table(key, rows, extended(yardsticks, len(rows))),
+    )
+
+
+def finished(
+    key: Key,
+    outcome: Outcome,
+    scenario: Scenario,
+    protocol: Protocol,
+    yardsticks: pd.DataFrame,
+    provenance: Provenance,
+) -> Finished:
+    """An outcome as a folder keeps it."""
+    statistics = protocol.phase("train", scenario.for_seed(key[2]), key[2])[1]
+    own = as_played(yardsticks, outcome.rows, statistics)
+    counts = {phase: sum(row["phase"] == phase for row in outcome.rows) for phase in PHASES}
+    uneven = tuple(counts.values()) != (protocol.episodes, protocol.eval_episodes)
+    entry: dict[str, Any] = dict(zip(RUN, key, strict=True))
+    entry |= {"seconds": outcome.seconds, "slots_used": outcome.slots_used}
+    unusual = {
+        "rows": uneven and counts,
+        "own_yardsticks": uneven or own is not yardsticks,
+        "not_saved": outcome.not_saved,
+        "unranked": outcome.unranked,
+    }
+    entry |= {name: value for name, value in unusual.items() if value}
+    entry["hyperparameters"] = outcome.hyperparameters
+    files = {f"models/{stem_of(key)}{outcome.model[0]}": outcome.model[1]} if outcome.model else {}
+    return Finished(entry, episode_table(key, outcome.rows, own), files, provenance)
+
+
+def stored_yardsticks(folder: RunFolder) -> dict[tuple[str, int], pd.DataFrame]:
+    """By scenario and seed, from runs that this code finished on whole episodes."""
+    return {
+        (name, seed): folder.frames[name, agent, seed][["phase", "episode", *YARDSTICKS]]
+        for (name, agent, seed), run in folder.runs.items()
+        if folder.provenance_of(run).get("aocsi-gym") == OUR_DIGEST
+        and not run.get("own_yardsticks")
+    }

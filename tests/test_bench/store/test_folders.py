@@ -3,12 +3,12 @@
 import errno
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
 import sys
 import threading
-import time
 from functools import partial
 
 import dask
@@ -21,7 +21,7 @@ from aocsi_bench import FolderError, evaluate, load_results, write_report
 from aocsi_bench.store.folder import writing
 from aocsi_bench.sweep import executors
 from aocsi_gym import Channel, load_scenario
-from conftest import SAMPLES, scalars
+from conftest import SAMPLES, scalars, wait_for
 
 SMALL = {"episodes": 3, "horizon": 30}
 # Waits in its second seed for as long as the file `hold` exists, and says so through `held`.
@@ -45,14 +45,6 @@ class Waiting(Agent):
 """
 COMMAND = ["bench", "--scenario", "trap", "--episodes", "3", "--horizon", "30", "--seeds", "3"]
 COMMAND += ["--agent", "pooled-mgf", "--agent", "mine.py:Waiting", "--agent", "random"]
-
-
-def wait_for(condition):
-    for _ in range(1200):
-        if result := condition():
-            return result
-        time.sleep(0.1)
-    raise TimeoutError
 
 
 @pytest.fixture
@@ -83,7 +75,7 @@ def straight(cli, tmp_path):
 def assert_same_results(folder, expected):
     assert (folder / "episodes.csv").read_bytes() == (expected / "episodes.csv").read_bytes()
     files = [
-        {p.relative_to(own) for p in own.rglob("*") if p.name != ".lock"}
+        sorted(re.sub(r"\d{19}", "", str(p.relative_to(own))) for p in own.rglob("[!.]*"))
         for own in (folder, expected)
     ]
     assert files[0] == files[1]
@@ -116,7 +108,7 @@ def test_a_full_disk_at_any_write_loses_nothing(tmp_path, monkeypatch):
         evaluate(["maf", "online-mgf"], "trap", seeds=1, **SMALL, out=tmp_path / name)
 
     sweep("straight")
-    for room in range(9):
+    for room in range(15):
         writes = iter(range(room))
 
         def fsync(descriptor, writes=writes):

@@ -1,0 +1,47 @@
+"""Metering the environments that code makes by itself, in this process and in those it starts."""
+
+import json
+import os
+from pathlib import Path
+
+from aocsi_bench.play.protocol import Protocol
+from aocsi_bench.play.referee import MeteringReferee
+from aocsi_bench.play.shared_ledger import SharedLedger
+from aocsi_gym import Scenario
+from aocsi_gym.engine.refereeing import REFEREE_VARIABLE
+from aocsi_gym.engine.simulator import Simulator
+
+_VARIABLE = "AOCSI_CAPTURE"
+
+
+def capturing(folder: Path, seed: int, protocol: Protocol, only: bool) -> dict[str, str]:
+    """The environment variables under which simulators meter into the ledger in `folder`.
+
+    If it has not begun, the first simulator gives it its scenario. One of another scenario is left
+    alone, or with `only` refused.
+    """
+    plan = [str(folder), seed, protocol.episodes, protocol.eval_episodes, only]
+    return {REFEREE_VARIABLE: f"{__name__}:capture", _VARIABLE: json.dumps(plan)}
+
+
+def capture(simulator: Simulator) -> None:
+    """Set a referee on the simulator, as `capturing` says."""
+    place, seed, *counts, only = json.loads(os.environ[_VARIABLE])
+    folder, own = Path(place), simulator.scenario
+    if not folder.is_dir():  # this process has outlived the run
+        return
+    if not (folder / "plan").exists():
+        SharedLedger.begin(folder, own, seed, Protocol(*counts))
+    ledger = SharedLedger.joined(folder)
+    if own.for_seed(seed) == ledger.scenario:
+        MeteringReferee(ledger, simulator)
+    elif only:
+        raise ValueError(
+            f"a recorded run has one scenario. This one has {_described(ledger.scenario)}, and "
+            f"the script made an environment of {_described(own)}"
+        )
+
+
+def _described(scenario: Scenario) -> str:
+    sizes = f"N={scenario.n_users}, M={scenario.budget}, H={scenario.horizon}"
+    return f"{scenario.name} ({sizes}, max_age={scenario.max_age})"

@@ -1,0 +1,69 @@
+"""What a running TensorBoard sees."""
+
+import numpy as np
+import pytest
+from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
+from tensorboard.util.tensor_util import make_ndarray
+
+from aocsi_bench import AgentError, evaluate, trainer
+from aocsi_bench.analysis.leaderboard import Leaderboard
+from aocsi_bench.store import live
+from conftest import scalars, wait_for
+
+
+def test_points_appear_during_a_run_and_a_watching_tensorboard_doubles_none(tmp_path, monkeypatch):
+    monkeypatch.setattr(live, "INTERVAL", 0.05)
+    place = tmp_path / "tb/trap/slow/seed-0"
+    watcher = EventAccumulator(str(place), size_guidance={"tensors": 0})
+    monkeypatch.setattr(live, "watcher", watcher, raising=False)  # where it is not copied
+
+    def watched():
+        tags = place.exists() and live.watcher.Reload().Tags()["tensors"]
+        events = live.watcher.Tensors("train/expected_throughput") if tags else []
+        return [(event.step, round(make_ndarray(event.tensor_proto).item(), 3)) for event in events]
+
+    def slow(count, fails):
+        @trainer
+        def slow(trial):
+            env, mask = trial.make(), np.arange(10) < count
+            for episode in range(1, 4):
+                env.reset()
+                for _ in range(10):
+                    env.step(mask)
+                expected = [(10 * k, 0.55 * count) for k in range(1, episode + 1)]
+                wait_for(lambda expected=expected: watched() == expected)
+            assert not fails
+            return lambda obs: mask
+
+        return slow
+
+    with pytest.raises(AgentError, match="AssertionError"):
+        evaluate(slow(1, True), "trap", 3, 1, horizon=10, out=tmp_path)
+    assert not list(place.iterdir())
+    evaluate(slow(2, False), "trap", 3, 1, horizon=10, out=tmp_path)
+    assert watched() == [(10, 1.1), (20, 1.1), (30, 1.1)]
+    assert len(list(place.iterdir())) == 1
+
+
+@pytest.mark.parametrize("scenario", ["trap", "random-mix"])
+def test_one_chart_has_all_means_and_the_ceiling(tmp_path, scenario):
+    for seeds in (1, 3):
+        results = evaluate(["maf", "myopic"], scenario, 2, seeds, horizon=20, out=tmp_path)
+    train = results.episodes.query("phase == 'train'")
+    means = train.groupby(["agent", "slots"])[["expected_throughput", "best"]].mean()
+    lines = {agent: means["expected_throughput"][agent] for agent in ("maf", "myopic")}
+    for name, line in (lines | {"ceiling": means["best"]["maf"]}).items():
+        points = scalars(tmp_path / "tb" / scenario / name / "mean")[f"agents/{scenario}"]
+        assert np.array(points) == pytest.approx(np.array(list(line.items())))
+
+
+def test_the_leaderboard_puts_our_curves_beside_the_users(cli, tmp_path):
+    command = ["leaderboard", "--scenario", "trap", "--seeds", 2, "--agent", "mine=whittle"]
+    assert "--logdir out/tb" in cli(*command, "--out", "out")[1]
+    ours = scalars(tmp_path / "out/tb/trap/leaderboard/whittle")
+    rerun = scalars(tmp_path / "out/tb/trap/mine/mean")["agents/trap"]
+    assert np.array(ours["agents/trap"]) == pytest.approx(np.array(rerun))
+    board = Leaderboard.shipped().per_seed.query("scenario == 'trap' and seed < 2")
+    regret = board.groupby("agent")["regret"].mean()
+    assert ours["train/regret"][-1][1] == pytest.approx(regret["whittle"], rel=1e-4)
+    assert len(list(tmp_path.glob("out/tb/trap/leaderboard/*"))) == len(regret)
