@@ -38,11 +38,11 @@ def _merge(folder: RunFolder, merged: RunFolder) -> list[str]:
     """Add a folder's runs, and say which names had to change."""
     notices: dict[str, None] = {}
 
-    def placed(part: str, name: str, **more: Any) -> str:
+    def placed(part: str, name: str, where: str = str(folder.path), **more: Any) -> str:
         own = folder.settings[part][name] | more
-        new, different = _place(merged.settings[part], name, own, str(folder.path))
+        new, different = _place(merged.settings[part], name, own, where)
         if different:
-            said = f"Settings differ: {name} in {folder.path} is not the {name} read before it"
+            said = f"Settings differ: {name} in {where} is not the {name} read before it"
             notices[f"{said} ({different}). It is shown apart, as {new}."] = None
         return new
 
@@ -50,9 +50,11 @@ def _merge(folder: RunFolder, merged: RunFolder) -> list[str]:
     agents = {}
     for name in folder.settings["agents"]:
         used = {run.get("provenance") for key, run in folder.runs.items() if key[1] == name}
-        for record in [*(own for own in reversed(folder.provenance) if own in used), ""]:
+        latest_first = [own for own in reversed(folder.provenance) if own in used]
+        for age, record in enumerate([*latest_first, ""]):
+            where = f"{folder.path}{', earlier version' * bool(age)}"
             rests_on = dict(folder.provenance.get(record, {}))
-            agents[name, record] = placed("agents", name, rests_on=rests_on)  # the latest first
+            agents[name, record] = placed("agents", name, where, rests_on=rests_on)
     for (name, agent, seed), run in folder.runs.items():
         names = {"scenario": scenarios[name], "agent": agents[agent, run.get("provenance", "")]}
         if (names["scenario"], names["agent"], seed) not in merged.runs:

@@ -119,11 +119,11 @@ def _yardsticks(runs: pd.DataFrame, digits: int) -> str:
 
 
 def across_table(per_seed: pd.DataFrame) -> Table | None:
-    """The ranking by interquartile mean score; None if no agent has a score everywhere."""
+    """The ranking by interquartile mean score; None unless an agent has a score on each of several."""
     final = across_scenarios(per_seed, "score")
     learning = across_scenarios(per_seed, "train_score").set_index("agent")
     scored = comparable(per_seed, "score")
-    if final.empty:
+    if final.empty or scored["scenario"].nunique() < 2:
         return None
 
     def cell(row: pd.Series) -> str:

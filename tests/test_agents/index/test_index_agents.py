@@ -4,6 +4,8 @@ import pytest
 from aocsi_agents import Problem, make_agent
 from aocsi_bench import evaluate
 from aocsi_bench.play.compiled import play_compiled
+from aocsi_bench.entrants.adapters import as_agent
+from aocsi_bench.play.run import run
 from aocsi_bench.play.ledger import Ledger
 from aocsi_bench.play.phase import play_stepwise
 from aocsi_bench.play.protocol import Protocol
@@ -99,8 +101,8 @@ def test_expected_throughput_follows_true_ages():
         seen.append(2 / 7 + (obs[user] - 2 / 7) * 0.993 ** int(info["aocsi"][user]))
         return np.arange(150) == user
 
-    episodes = evaluate(oldest, scenario, episodes=1, seeds=1).episodes
-    assert episodes["expected_throughput"].iloc[0] == pytest.approx(np.mean(seen[:400]), rel=1e-6)
+    rows = run(as_agent(oldest, {}), scenario, 0, Protocol(1, 1)).rows
+    assert rows[0]["expected_throughput"] == pytest.approx(np.mean(seen[:400]), rel=1e-6)
 
 
 def test_only_known_statistics_agents_get_channels():
