@@ -20,6 +20,7 @@ from aocsi_bench.play.ledger import Ledger
 from aocsi_bench.play.phase import episodes_of, play_episode
 from aocsi_bench.play.protocol import Protocol
 from aocsi_bench.play.run import run
+from aocsi_bench.play.trial import Trial, trial_ledger
 from aocsi_gym import Scenario, load_scenario, scenario_names
 
 Work = Callable[[], object]
@@ -64,6 +65,19 @@ def vector_steps(mode: str) -> Work:
     envs.reset(seed=0)
     actions = envs.action_space.sample()
     return lambda: [envs.step(actions) for _ in range(10)]
+
+
+def metered_steps(make: Callable[[Trial], gym.Env], plain: gym.Env) -> list[float]:
+    """Seconds per step of a trial's environment, closing its rows included, and of a plain one."""
+
+    def episode(env: gym.Env) -> Work:
+        action = env.action_space.sample()
+        return lambda: (env.reset(), [env.step(action) for _ in range(1000)])
+
+    other = load_scenario("onoff", max_age=33)  # or the plain one would be metered too
+    with trial_ledger(other, 0, Protocol(100, 1)) as ledger:
+        times = best_times(episode(make(Trial(ledger))), episode(plain), rounds=25)
+    return [seconds / 1000 for seconds in times]
 
 
 def compiled_episode(scenario: Scenario, name: str = "whittle") -> Work:
@@ -127,6 +141,10 @@ def rows() -> Iterator[list[str]]:
         yield row(f"env.step / CartPole, N={n_users}", times, "µs", times[0] / times[1], "≤ 1")
     times = [t / 10 for t in best_times(vector_steps("vector_entry_point"), vector_steps("sync"))]
     yield row("Sync / native vector step, 1024 envs", times, "ms", times[1] / times[0], "≥ 30")
+    times = metered_steps(Trial.make, gym.make(ID))
+    yield row("metering a step, µs more", times, "µs", 1e6 * (times[0] - times[1]), "≤ 3")
+    times = metered_steps(lambda trial: trial.make_vec(64), gym.make_vec(ID, 64))
+    yield row("metered / plain vector step, 64 envs", times, "µs", times[0] / times[1], "≤ 1.25")
     for n_users, target in ((10, "≥ 80"), (100, "≥ 15")):
         scenario = load_scenario("onoff", n_users=n_users, horizon=10_000)
         times = best_times(compiled_episode(scenario), numpy_episode(scenario))

@@ -35,6 +35,7 @@ def example(monkeypatch, tmp_path, capsys):
 def test_python_blocks_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "examples").symlink_to(ROOT / "examples")
+    monkeypatch.syspath_prepend(tmp_path)
     names = {"__name__": "__main__"}
     for code in blocks(page, "python"):
         exec(code, names)
@@ -49,11 +50,33 @@ def test_scenario_files_in_the_docs_load(tmp_path):
         assert load_scenario(tmp_path / "shown.toml").n_users > 1
 
 
-def test_the_walk_from_log_to_report(cli, tmp_path):
+@pytest.fixture
+def shell(cli, tmp_path):
+    """Runs a page's block of `aocsi` commands, and gives the last one's output."""
     (tmp_path / "examples").symlink_to(ROOT / "examples")
-    commands = blocks(ROOT / "docs/real-channels.md", "sh")[0].replace("\\\n", "").splitlines()
-    assert [cli(*shlex.split(command)[1:])[0] for command in commands] == [0, 0, 0]
+
+    def run(page, number):
+        for command in blocks(ROOT / "docs" / page, "sh")[number].replace("\\\n", "").splitlines():
+            words = [sys.executable if word == "python" else word for word in shlex.split(command)]
+            code, out, err = cli(*words[1:])
+            assert code == 0, err
+        return out
+
+    return run
+
+
+def test_the_walk_from_log_to_report(shell, tmp_path):
+    shell("real-channels.md", 0)
     assert (tmp_path / "runs/mine/report.html").exists()
+
+
+def test_recording_a_single_file_script(shell):
+    assert re.search(r"my-ppo .* 4,000 ", shell("your-agent.md", 0))
+
+
+def test_recording_rl_zoo(shell):
+    out = shell("your-agent.md", 1)
+    assert re.search(r"zoo-ppo .* 4,000 ", out) and re.search(r"1  zoo-final +\d", out)
 
 
 @pytest.mark.parametrize("page", [*PAGES, ROOT / "benchmarks/LEADERBOARD.md"], ids=lambda p: p.name)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from aocsi_bench.entrants.provenance import UNWATCHED
 from aocsi_bench.play.protocol import Row
 from aocsi_bench.store.tensorboard import LIVE, encoded, new_file, opening, train_points
 
@@ -33,7 +34,7 @@ def live_curves(
                         events.write(opening() * fresh + encoded(points))
                     written = len(now)
 
-    (thread := threading.Thread(target=follow, daemon=True)).start()
+    (thread := threading.Thread(target=follow, name=UNWATCHED, daemon=True)).start()
     try:
         yield
     finally:

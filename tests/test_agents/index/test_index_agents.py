@@ -3,13 +3,13 @@ import pytest
 
 from aocsi_agents import Problem, make_agent
 from aocsi_bench import evaluate
-from aocsi_bench.play.compiled import play_compiled
 from aocsi_bench.entrants.adapters import as_agent
-from aocsi_bench.play.run import run
+from aocsi_bench.play.compiled import play_compiled
 from aocsi_bench.play.ledger import Ledger
 from aocsi_bench.play.phase import play_stepwise
 from aocsi_bench.play.protocol import Protocol
 from aocsi_bench.play.referee import MeteringReferee
+from aocsi_bench.play.run import run
 from aocsi_gym import AoCSISchedEnv, Channel, Scenario, load_scenario
 from aocsi_gym.env import simulator_of
 from conftest import mixed_scenario

@@ -27,6 +27,8 @@ WAYS = {
     "cached": ("from cached import count as cached", "count = cached()"),
     "by name": ("import importlib", "count = importlib.import_module('kn' + 'ob').COUNT"),
     "data file": ("import pathlib", "count = int(pathlib.Path('count.txt').read_text())"),
+    "listed folder": ("import glob", "count = len(glob.glob('checkpoints/*'))"),
+    "absent file": ("import os", "count = 2 - os.path.exists('flag')"),
 }
 
 
@@ -34,7 +36,7 @@ WAYS = {
 def set_count(tmp_path, monkeypatch):
     """Rewrites the helpers, keeping the sizes and times by which Python trusts a `.pyc`."""
     project = tmp_path / "project"
-    for folder in (project / "pack", tmp_path / "library"):
+    for folder in (project / "pack", project / "checkpoints", tmp_path / "library"):
         folder.mkdir(parents=True)
     monkeypatch.chdir(project)
     monkeypatch.syspath_prepend(tmp_path / "library")
@@ -46,6 +48,12 @@ def set_count(tmp_path, monkeypatch):
         for name, text in (texts | {"count.txt": str(count)}).items():
             (project / name).write_text(text)
             os.utime(project / name, (1e9, 1e9))
+        for name, wanted in (
+            ("checkpoints/1", True),
+            ("checkpoints/2", count > 1),
+            ("flag", count < 2),
+        ):
+            (project / name).touch() if wanted else (project / name).unlink(missing_ok=True)
 
     return write
 

@@ -1,0 +1,81 @@
+"""A single-file PPO for discrete actions. It knows nothing of aocsi-gym."""
+
+import argparse
+
+import gymnasium as gym
+import numpy as np
+import torch
+from torch import nn
+from torch.distributions import Categorical
+
+STEPS, EPOCHS, BATCHES, GAMMA, LAMBDA, CLIP = 125, 4, 2, 0.95, 0.5, 0.2
+
+
+class Network(nn.Module):
+    """Logits for the actions, and a value."""
+
+    def __init__(self, high: np.ndarray, n_actions: int) -> None:
+        super().__init__()
+        self.register_buffer("scale", 1 / torch.as_tensor(high))
+        self.actor, self.critic = (
+            nn.Sequential(nn.Linear(len(high), 64), nn.Tanh(), nn.Linear(64, outputs))
+            for outputs in (n_actions, 1)
+        )
+
+    def forward(self, obs: np.ndarray) -> tuple[Categorical, torch.Tensor]:
+        seen = torch.as_tensor(obs) * self.scale
+        return Categorical(logits=self.actor(seen)), self.critic(seen).squeeze(-1)
+
+    def best_action(self, obs: np.ndarray) -> int:
+        return int(self(obs)[0].logits.argmax())
+
+
+def train(envs: gym.vector.VectorEnv, timesteps: int, seed: int) -> Network:
+    """`envs` must reset in the step that ends an episode."""
+    torch.manual_seed(seed)
+    network = Network(envs.single_observation_space.high, int(envs.single_action_space.n))
+    optimizer = torch.optim.Adam(network.parameters(), 3e-3)
+    obs, _ = envs.reset(seed=seed)
+    for _ in range(timesteps // (STEPS * envs.num_envs)):
+        rollout = []
+        with torch.no_grad():
+            for _ in range(STEPS):
+                policy, value = network(obs)
+                action = policy.sample()
+                after, reward, _, ended, info = envs.step(action.numpy())
+                reached = after.copy()
+                for copy in np.flatnonzero(ended):  # a time limit is not the end of the rewards
+                    reached[copy] = info["final_obs"][copy]
+                error = torch.as_tensor(reward).float() + GAMMA * network(reached)[1] - value
+                parts = obs, action, policy.log_prob(action), value, error, ~ended
+                rollout.append([torch.as_tensor(part) for part in parts])
+                obs = after
+        seen, action, old, value, advantage, goes_on = map(torch.stack, zip(*rollout, strict=True))
+        for step in reversed(range(STEPS - 1)):
+            advantage[step] += GAMMA * LAMBDA * goes_on[step] * advantage[step + 1]
+        target, advantage = value + advantage, (advantage - advantage.mean()) / advantage.std()
+        for batch in torch.cat([torch.randperm(STEPS) for _ in range(EPOCHS)]).chunk(
+            EPOCHS * BATCHES
+        ):
+            policy, guess = network(seen[batch])
+            ratio = (policy.log_prob(action[batch]) - old[batch]).exp()
+            gain = torch.min(
+                ratio * advantage[batch], ratio.clamp(1 - CLIP, 1 + CLIP) * advantage[batch]
+            )
+            optimizer.zero_grad()
+            (0.5 * (guess - target[batch]) ** 2 - gain - 0.01 * policy.entropy()).mean().backward()
+            optimizer.step()
+    return network
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--env-id", required=True)
+    parser.add_argument("--total-timesteps", type=int, default=100_000)
+    parser.add_argument("--num-envs", type=int, default=4)
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    torch.set_num_threads(1)
+    makers = [lambda: gym.make(options.env_id)] * options.num_envs
+    envs = gym.vector.SyncVectorEnv(makers, autoreset_mode="SameStep")
+    train(envs, options.total_timesteps, options.seed)
