@@ -4,11 +4,12 @@ import sys
 
 import gymnasium as gym
 from sb3_contrib import MaskablePPO
+from stable_baselines3.common.monitor import Monitor
 
 from aocsi_gym import FeatureObservation
 
 steps = int(sys.argv[1]) if len(sys.argv) > 1 else 40_000
-env = FeatureObservation(gym.make("AoCSISched-Sequential-v0", scenario="trap"))
+env = Monitor(FeatureObservation(gym.make("AoCSISched-Sequential-v0", scenario="trap")))
 scenario = env.unwrapped.scenario
 gamma = 0.95 ** (1 / scenario.budget)  # a slot takes M steps
 model = MaskablePPO("MlpPolicy", env, gamma=gamma, gae_lambda=0.7, n_steps=512, seed=0).learn(steps)

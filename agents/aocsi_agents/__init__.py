@@ -2,12 +2,14 @@
 
 from aocsi_agents.base import Agent, CannotRun, Problem
 from aocsi_agents.index.whittle import NotIndexable, whittle_index
+from aocsi_agents.policy import Policy
 from aocsi_agents.registry import agent_names, load_agent, make_agent
 
 __all__ = [
     "Agent",
     "CannotRun",
     "NotIndexable",
+    "Policy",
     "Problem",
     "agent_names",
     "load_agent",

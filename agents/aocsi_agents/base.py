@@ -75,6 +75,7 @@ class Agent:
 
     Attributes:
         known_statistics: Set it to True on the class to get `problem.channels`.
+        pretrained: True if it was trained elsewhere, so that it has no phase train here.
         problem: What the agent is told. Set by `start`.
         rng: The agent's own generator. Set by `start`.
         training: False once the policy is frozen. The harness sets it, and does not read it.
@@ -82,6 +83,7 @@ class Agent:
     """
 
     known_statistics = False
+    pretrained = False
     problem: Problem
     rng: np.random.Generator
     training = True

@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from aocsi_agents import Policy
     from aocsi_bench.analysis.combine import load_results
     from aocsi_bench.analysis.results import Results
     from aocsi_bench.ceilings.lagrangian import TooLarge, upper_bound
@@ -20,6 +21,7 @@ __all__ = [
     "AgentError",
     "FolderError",
     "LogError",
+    "Policy",
     "Results",
     "TooLarge",
     "evaluate",
@@ -36,6 +38,7 @@ _HOMES = {
     "AgentError": "sweep.sweep",
     "FolderError": "store.folder",
     "LogError": "sheets.table",
+    "Policy": "entrants.adapters",
     "Results": "analysis.results",
     "TooLarge": "ceilings.lagrangian",
     "evaluate": "sweep.evaluate",

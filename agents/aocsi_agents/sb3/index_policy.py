@@ -12,6 +12,12 @@ from torch import Tensor, nn
 from aocsi_gym.spaces import ScoreBox
 from aocsi_gym.wrappers.observations import user_features
 
+_STACKED = "IndexPolicy cannot tell users apart in stacked frames: leave out VecFrameStack"
+_NORMALISED = (
+    "IndexPolicy cannot read normalised states and ages: use VecNormalize(env, norm_obs=False), "
+    "or feature observations"
+)
+
 
 def plackett_luce_log_prob(logits: Tensor, picks: Tensor) -> Tensor:
     """The log-probability of drawing `picks[..., M]` in that order, without replacement."""
@@ -78,6 +84,8 @@ class IndexPolicy(BasePolicy):
         high = observation_space.high
         # States and max_age, if features are still to be made from a raw observation.
         self._raw = (int(high[: self.n_users].max()) + 1, int(high[-1])) if high.max() > 1 else None
+        if self._raw and len(high) != 2 * self.n_users:
+            raise ValueError(_STACKED)
         n_features = self._raw[0] + 1 if self._raw else len(high) // self.n_users
         self.actor = _SharedNetwork(self.n_users, n_features, width)
         self.critic = _SharedNetwork(self.n_users, n_features, width)
@@ -122,9 +130,14 @@ class IndexPolicy(BasePolicy):
 
     def _features(self, obs: Tensor) -> Tensor:
         if self._raw:
+            if (obs < 0).any() or (obs % 1).any():
+                raise ValueError(_NORMALISED)
             features = user_features(obs.cpu().numpy(), self.n_users, *self._raw)
             obs = torch.as_tensor(features, device=obs.device)
-        return obs.float().reshape(len(obs), self.n_users, -1)
+        users = obs.float().reshape(len(obs), self.n_users, -1)
+        if users.shape[-1] > 2 and not users[:, 0].any(-1).all():  # a stack begins with zeros
+            raise ValueError(_STACKED)
+        return users
 
     def _draw(self, logits: Tensor, deterministic: bool) -> Tensor:
         if not deterministic:  # the top M after Gumbel noise are a Plackett-Luce draw

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import importlib
 import inspect
-import io
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -118,11 +117,21 @@ class DeepLearner(SelfTraining, ModelAgent):
 
     def to_bytes(self) -> bytes:
         """The model, as SB3 saves it."""
-        if (type(self).predict, type(self).act) != (DeepLearner.predict, DeepLearner.act):
+        from aocsi_agents.sb3.archive import zipped
+
+        if not self.acts_as_its_model:
             raise ValueError(f"{type(self).__name__} acts in its own way, which a zip would lack")
-        file = io.BytesIO()
-        self.model.save(file)
-        return file.getvalue()
+        return zipped(self.model, self.notes)
+
+    @property
+    def notes(self) -> dict[str, Any]:
+        """What its zip says beside the model."""
+        return {"sizes": [self.problem.n_users, self.problem.budget]}
+
+    @property
+    def acts_as_its_model(self) -> bool:
+        """Whether the model alone would play the same."""
+        return (type(self).predict, type(self).act) == (DeepLearner.predict, DeepLearner.act)
 
     @property
     def _steps_per_slot(self) -> int:

@@ -1,6 +1,7 @@
 """An SB3 model as an agent."""
 
 import inspect
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,25 @@ from aocsi_gym.wrappers.lanes import Lanes
 
 
 class ModelAgent(BatchAgent):
-    """Schedules by the deterministic policy of its `model`."""
+    """Schedules by the deterministic policy of its `model`, which keeps its state in an episode."""
 
     model: Any
+    _state: Any = None
 
-    def predict(self, observations: np.ndarray, lanes: Lanes) -> np.ndarray:
-        masked = "action_masks" in inspect.signature(self.model.predict).parameters
-        masks = {"action_masks": lanes.form.allowed()} if masked else {}
-        return self.model.predict(observations, deterministic=True, **masks)[0]
+    def forget(self) -> None:
+        self._state = None
+
+    def predict(self, observations: Any, lanes: Lanes) -> np.ndarray:
+        kind: type = type(self.model)
+        given = {"action_masks": lanes.form.allowed()} if _takes_masks(kind) else {}
+        starts = np.full(lanes.form.n_lanes, self._state is None)
+        actions, self._state = self.model.predict(
+            observations, state=self._state, episode_start=starts, deterministic=True, **given
+        )
+        return actions
+
+
+@cache
+def _takes_masks(kind: type) -> bool:
+    methods = [vars(base)["predict"] for base in kind.__mro__ if "predict" in vars(base)]
+    return any("action_masks" in inspect.signature(method).parameters for method in methods)

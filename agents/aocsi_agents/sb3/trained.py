@@ -1,72 +1,196 @@
 """A user's own trained SB3 model as an agent."""
 
-import io
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 import numpy as np
-import sb3_contrib
-import stable_baselines3
 from gymnasium import spaces
-from stable_baselines3.common.save_util import load_from_zip_file
 
 from aocsi_agents.base import CannotRun, Problem
 from aocsi_agents.policy import stand_in
+from aocsi_agents.sb3.archive import unzipped, zipped
 from aocsi_agents.sb3.model_agent import ModelAgent
-from aocsi_gym import ScenarioError
-from aocsi_gym.wrappers.forms import FORMS
+from aocsi_agents.sb3.wrapping import Blocks, Step, blocks_of, read_env, replayed
+from aocsi_gym import AoCSISchedEnv, DictObservation, ScenarioError, SequentialAction
+from aocsi_gym.wrappers.forms import FORMS, count_subsets
 from aocsi_gym.wrappers.lanes import Lanes
 
-_DICT_KEYS = ("csi", "aocsi", "picked")
+_SUPPLY = (
+    "Give its RL Zoo folder, the live model with its environment, or name what it needs: "
+    "\"model.zip(normalize='vecnormalize.pkl', frame_stack=4)\""
+)
 
 
 class TrainedModel(ModelAgent):
     """A model that is not trained further. Its form is recognised from its spaces.
 
     Args:
-        saved: The content of the file that `model.save` wrote. SB3 unpickles parts of it.
+        model: An SB3 algorithm or policy.
+        data: The algorithm's attributes, whose last observation shows what it was trained on.
+        notes: As `read_env` gives them.
     """
 
-    def __init__(self, saved: bytes) -> None:
-        data = load_from_zip_file(io.BytesIO(saved), device="cpu")[0] or {}
-        module = getattr(data.get("policy_class"), "__module__", "")
-        algorithm: Any = stable_baselines3.PPO if "clip_range" in data else stable_baselines3.A2C
-        for part, other in (
-            (".maskable.", sb3_contrib.MaskablePPO),
-            (".dqn.", stable_baselines3.DQN),
-            (".qrdqn.", sb3_contrib.QRDQN),
-            (".sac.", stable_baselines3.SAC),
-            (".td3.", stable_baselines3.TD3),
-            (".tqc.", sb3_contrib.TQC),
-        ):
-            algorithm = other if part in module else algorithm
-        if not module or "recurrent" in module:
-            raise ValueError("not an SB3 model without memory; wrap it in an Agent of your own")
-        self.model = algorithm.load(io.BytesIO(saved), device="cpu")
+    pretrained = True
+
+    def __init__(self, model: Any, data: dict[str, Any], notes: dict[str, Any]) -> None:
+        self.model, self._notes = model, notes
+        self._steps: list[Step] = notes.get("steps", [])
+        self._frames = int(np.prod([step.get("frames", 1) for step in self._steps]))
+        self._last: Blocks | None = None
+        if any(step.get("moments") for step in self._steps):
+            return
+        if not any("moments" in step for step in self._steps) and _was_normalised(data):
+            raise ValueError(
+                f"the model was trained on normalised observations, and lacks their statistics. "
+                f"{_SUPPLY}"
+            )
+        if data.get("_last_obs") is not None:
+            self._last = {
+                key: own[:, -(own.shape[1] // self._frames) :]
+                for key, own in blocks_of(data["_last_obs"]).items()
+                if own.ndim == 2
+            }
+
+    @classmethod
+    def live(cls, model: Any) -> TrainedModel:
+        """`model`, under the wrappers of its environment."""
+        return cls(model, vars(model), read_env(model.get_env()))
+
+    @classmethod
+    def loaded(cls, saved: bytes, steps: list[Step] | None = None) -> TrainedModel:
+        """From a zip's content, parts of which are unpickled. `steps` replace any that it holds."""
+        model, data, notes = unzipped(saved)
+        return cls(model, data, notes | ({"steps": steps} if steps else {}))
+
+    def to_bytes(self) -> bytes:
+        """A zip that SB3 can load, and which holds the wrappers too."""
+        if not hasattr(self.model, "get_env"):
+            raise ValueError("it came from a file")
+        return zipped(self.model, self._notes)
+
+    @property
+    def identity(self) -> list[Any]:
+        """What decides how it plays."""
+        policy = getattr(self.model, "policy", self.model)
+        return [dict(policy.state_dict()), self._steps]
 
     def start(self, problem: Problem, seed: int = 0) -> None:
         super().start(problem, seed)
-        space = self.model.observation_space
-        if isinstance(space, spaces.Dict) and set(space.keys()) <= set(_DICT_KEYS):
-            boxes: list[Any] = [space[key] for key in _DICT_KEYS if key in space.spaces]
-            high = np.concatenate([box.high for box in boxes])
-            space = spaces.Box(np.zeros_like(high), high)
-        for form in FORMS:
-            for features in (False, True):
-                try:
-                    env = stand_in(problem, form, features)
-                except ScenarioError:  # too many subsets
-                    continue
-                if env.form.space == self.model.action_space and env.observation_space == space:
-                    self.form, self.features = form, features
-                    return
-        raise CannotRun(
-            f"the model's spaces, {self.model.action_space} and {space.shape}, match no form of "
-            f"this scenario (N={problem.n_users}, M={problem.budget}, max_age={problem.max_age}) "
-            "with raw, Dict or feature observations"
+        actions = self.model.action_space
+        if isinstance(actions, spaces.Box | spaces.MultiBinary) and len(actions.shape) == 1:
+            self._check_sizes(actions.shape[0], getattr(actions, "budget", problem.budget))
+        self._check_sizes(*self._notes.get("sizes", (problem.n_users, problem.budget)))
+        for lanes, highs in self._candidates():
+            if lanes.form.space == actions and self._sees(highs, self._frames):
+                self.features = lanes.features
+                self._check_last_observation(lanes)
+                return
+        self._explain()
+
+    def forget(self) -> None:
+        super().forget()
+        self._stacks: dict[Any, np.ndarray] = {}
+
+    def predict(self, observations: np.ndarray, lanes: Lanes) -> np.ndarray:
+        blocks = {"": observations}
+        if isinstance(self.model.observation_space, spaces.Dict):
+            each = [self._by_name.observation(own) for own in observations]
+            blocks = {key: np.stack([own[key] for own in each]) for key in each[0]}
+        blocks = replayed(self._steps, blocks, self._stacks)
+        return super().predict(blocks.get("", blocks), lanes)
+
+    def _candidates(self) -> Iterator[tuple[Lanes, Blocks]]:
+        """Each form and observation with its upper bounds. The agent takes on the form in turn."""
+        for self.form, features in product(FORMS, (False, True)):
+            try:
+                lanes = stand_in(self.problem, self.form, features)
+            except ScenarioError:  # too many subsets
+                continue
+            yield lanes, {"": lanes.observation_space.high}
+            if not features and isinstance(self.model.observation_space, spaces.Dict):
+                self._by_name = _by_name(lanes, self.form)
+                yield lanes, self._by_name.observation(lanes.observation_space.high)
+
+    def _sees(self, highs: Blocks, frames: int) -> bool:
+        boxes = blocks_of(self.model.observation_space)
+        return boxes.keys() == highs.keys() and all(
+            boxes[key] == spaces.Box(0, np.repeat(high, frames)) for key, high in highs.items()
         )
 
-    def predict(self, observations: Any, lanes: Lanes) -> np.ndarray:
-        if isinstance(self.model.observation_space, spaces.Dict):
-            blocks = observations.reshape(len(observations), -1, self.problem.n_users)
-            observations = dict(zip(_DICT_KEYS, blocks.swapaxes(0, 1), strict=False))
-        return super().predict(observations, lanes)
+    def _check_sizes(self, n_users: int, budget: int | str) -> None:
+        problem = self.problem
+        for name, own, here in (("N", n_users, problem.n_users), ("M", budget, problem.budget)):
+            if own != here:
+                raise CannotRun(
+                    f"the model was trained for {name}={own}, and this scenario has {name}={here}"
+                )
+
+    def _check_last_observation(self, lanes: Lanes) -> None:
+        """Its ages show rescaling, and the M that a Discrete space does not tell."""
+        if not self._last:
+            return
+        n_users = self.problem.n_users
+        if self.features:
+            users = self._last[""][:, : self._last[""].shape[1] // n_users * n_users]
+            served = users.reshape(len(users), n_users, -1)[..., lanes.scenario.n_states] == 0
+        else:
+            last = {key: own[0] for key, own in self._last.items()}
+            last = _by_name(lanes, self.form).observation(last[""]) if "" in last else last
+            if (last["aocsi"] % 1).any() or last["aocsi"].min() < 1:
+                raise ValueError(f"the model was trained on rescaled observations. {_SUPPLY}")
+            served = last["aocsi"][None] == 1
+        count = int(served[0].sum())
+        if isinstance(lanes.form.space, spaces.Discrete) and 0 < count < n_users:
+            self._check_sizes(n_users, count if "sizes" not in self._notes else self.problem.budget)
+
+    def _explain(self) -> None:
+        """Raise the likeliest reason why no form fits."""
+        problem, actions = self.problem, self.model.action_space
+        boxes = blocks_of(self.model.observation_space).values()
+        size, guesses = sum(int(np.prod(box.shape)) for box in boxes) // self._frames, []
+        bounded = all(np.max(getattr(box, "high", 2)) <= 1 for box in boxes)
+        for lanes, highs in self._candidates():
+            own = sum(map(len, highs.values()))
+            frames = size * self._frames // own
+            if lanes.form.space == actions and frames and self._sees(highs, frames):
+                raise ValueError(
+                    f"the model's observations are as long as {frames} stacked frames, and it was "
+                    f"given {self._frames}. {_SUPPLY}"
+                )
+            if isinstance(actions, spaces.Discrete) and lanes.features == bounded:
+                width, rest = divmod(own, problem.n_users)
+                n_users, left = divmod(size - rest, width)
+                if self.form == "sequential" and not left and n_users == actions.n:
+                    guesses.append((n_users, problem.budget))
+                if self.form == "mask" and not left:  # it observes as the subset form does
+                    fits = [m for m in range(1, n_users) if count_subsets(n_users, m) == actions.n]
+                    if fits and (n_users != problem.n_users or problem.budget not in fits):
+                        guesses.append((n_users, " or ".join(map(str, fits))))  # type: ignore[arg-type]
+        for guess in guesses:
+            self._check_sizes(*guess)
+        raise CannotRun(
+            f"the model's spaces, {actions} and {size} observed numbers, match no form of this "
+            f"scenario (N={problem.n_users}, M={problem.budget}, max_age={problem.max_age}) with "
+            "raw, Dict or feature observations; for others, use a Policy"
+        )
+
+
+def _by_name(lanes: Lanes, form: str) -> DictObservation:
+    env = AoCSISchedEnv(lanes.scenario)
+    return DictObservation(SequentialAction(env) if form == "sequential" else env)
+
+
+def _was_normalised(data: dict[str, Any]) -> bool:
+    """Whether the last observation is not one of ours, or is lost and `VecNormalize` was there."""
+    last, original = data.get("_last_obs"), data.get("_last_original_obs")
+    if last is None:  # an off-policy algorithm keeps the original in any case
+        return original is not None and "buffer_size" not in data
+    values = np.concatenate([own.ravel() for own in blocks_of(last).values()])
+    raw = any(np.max(box.high) > 1 for box in blocks_of(data["observation_space"]).values())
+    whole = original is not None and not any(
+        (own % 1).any() for own in blocks_of(original).values()
+    )
+    return bool(values.min() < 0 or (raw and whole and (values % 1).any()))

@@ -8,6 +8,7 @@ from typing import Any
 
 from aocsi_agents import Agent
 from aocsi_bench.entrants.adapters import as_agent
+from aocsi_bench.entrants.digests import digest
 from aocsi_bench.entrants.generators import seed_numba, seeded_globals
 from aocsi_bench.entrants.handover import Handover, unpacked
 from aocsi_bench.entrants.provenance import OUR_DIGEST, UNKNOWN, Provenance, recording, still_holds
@@ -56,6 +57,25 @@ class BuiltIn(Entrant):
     @contextmanager
     def _agent(self, seed: int, provenance: Provenance) -> Iterator[Agent]:
         yield self.build()
+
+
+class PerSeed(Entrant):
+    """Several finished models, each of which plays one seed."""
+
+    def __init__(self, name: str, given: str, by_seed: dict[int, Entrant]) -> None:
+        self.name, self.given, self._by_seed = name, given, by_seed
+        self.fingerprint = digest([(seed, one.fingerprint) for seed, one in by_seed.items()])
+
+    def entered(self, seed: int, provenance: Provenance) -> Any:
+        if seed not in self._by_seed:
+            raise ValueError(
+                f"there is no model for seed {seed}, only for {list(self._by_seed)}; each seed "
+                "needs its own, so ask for those seeds or give more models"
+            )
+        return self._by_seed[seed].entered(seed, provenance)
+
+    def is_unchanged(self, provenance: Provenance | None) -> bool:
+        return any(one.is_unchanged(provenance) for one in self._by_seed.values())
 
 
 class ObjectEntrant(Entrant):

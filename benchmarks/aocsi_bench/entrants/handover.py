@@ -49,6 +49,7 @@ class Handover(pickle.Pickler):
         self._kept: dict[int, Any] = {}  # what is not copied, by id
         self._places: list[_Place] = []
         self._owners: list[Any] = []
+        self._methods: list[Any] = []  # such as `history.clear`, which deepcopy leaves as they are
         self.shared: set[str] = set()
         # The module that defines the agent counts as the user's, even if it is installed.
         home = getattr(thing, "__module__", None) or ""
@@ -64,6 +65,8 @@ class Handover(pickle.Pickler):
     def copied(self) -> Iterator[Any]:
         """A copy of the agent, while every place that it reaches holds a copy too."""
         memo = dict(self._kept)
+        for method in self._methods:
+            memo[id(method)] = getattr(copy.deepcopy(method.__self__, memo), method.__name__)
         owners = [(owner, dict(_names_of(owner))) for owner in self._owners]
         originals = [(place, _get(place)) for place in self._places]
         copies = [
@@ -94,7 +97,7 @@ class Handover(pickle.Pickler):
                 value = _get((owner, name))
                 if value is not _MISSING and _travels((owner, value)):
                     moved.append((owner, name, value))
-        return _pack((self._thing, moved))
+        return pack((self._thing, moved))
 
     def persistent_id(self, thing: Any) -> Any:
         """What stands for `thing` in the digest, if it is not to be pickled as it is."""
@@ -122,6 +125,9 @@ class Handover(pickle.Pickler):
             self._kept[id(thing)] = thing
             self.shared.add(type(thing).__name__)
             return type(thing).__name__
+        if isinstance(thing, types.BuiltinMethodType):
+            owner = thing.__self__
+            self._methods += [thing] * (owner is not None and not isinstance(owner, _CODE))
         return None
 
     def _is_own(self, module: str | None) -> bool:
@@ -227,7 +233,8 @@ class _Probe(pickle.Pickler):
         return 0 if kept else None
 
 
-def _pack(thing: Any) -> bytes:
+def pack(thing: Any) -> bytes:
+    """`thing` pickled, but for the global generators, which stay those of the process."""
     import cloudpickle
 
     class Packer(cloudpickle.Pickler):
@@ -244,7 +251,7 @@ def _pack(thing: Any) -> bytes:
 
 def _travels(thing: Any) -> bool:
     try:
-        _pack(thing)
+        pack(thing)
     except Exception:
         return False
     return True

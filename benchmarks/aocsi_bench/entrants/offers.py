@@ -1,23 +1,21 @@
 """Turning whatever a user offers as an agent into something that every run can build afresh."""
 
-import copy
 import importlib.util
-import io
+import os
 import re
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from aocsi_agents import Agent, load_agent, make_agent
+from aocsi_agents import Agent, make_agent
 from aocsi_agents.registry import AGENTS, split_options
-from aocsi_agents.sb3.extra import require_sb3
-from aocsi_bench.entrants.adapters import as_agent, check_usable
+from aocsi_bench.entrants.adapters import as_agent, check_usable, is_model
 from aocsi_bench.entrants.digests import digest
-from aocsi_bench.entrants.entrant import BuiltIn, Entrant, ObjectEntrant
+from aocsi_bench.entrants.entrant import BuiltIn, Entrant, ObjectEntrant, PerSeed
 from aocsi_bench.entrants.generators import seeded_globals
-from aocsi_bench.entrants.handover import Handover
+from aocsi_bench.entrants.models import from_live, from_saved, names_models
 from aocsi_bench.entrants.sources import OURS, SCRIPTS, Sources, file_of, is_installed
 from aocsi_gym.model.checks import unknown
 
@@ -26,7 +24,7 @@ _FILE = re.compile(r"(.+?\.py):(\w+\s*(?:\(.*\))?)", re.DOTALL)
 
 
 def entrants_of(agents: Any) -> list[Entrant]:
-    """One agent, a list of them, or a mapping from names to them."""
+    """One agent, a list of them, or a mapping from names to them or to one for each seed."""
     listed = agents if isinstance(agents, list | tuple) else [agents]
     named = agents.items() if isinstance(agents, Mapping) else [(None, one) for one in listed]
     found = [_entrant(agent, None if name is None else str(name)) for name, agent in named]
@@ -47,32 +45,27 @@ def _entrant(agent: Any, name: str | None) -> Entrant:
     if isinstance(agent, str | Path):
         with seeded_globals(0):  # loading a file or a model may draw from them, or seed them
             return _from_text(str(agent).strip(), name)
+    if isinstance(agent, list | tuple) and agent and name is not None:
+        each = [_entrant(one, name) for one in agent]
+        return PerSeed(name, ", ".join(one.given for one in each), dict(enumerate(each)))
     built_in = {kind: known for known, kind in AGENTS.items()}
     own = built_in.get(type(agent)) or str(getattr(agent, "__name__", type(agent).__name__))
-    if hasattr(agent, "predict") and hasattr(agent, "policy"):  # an SB3 model
-        if getattr(agent.get_vec_normalize_env(), "norm_obs", False):
-            raise ValueError(
-                f"{own} was trained on normalised observations, which the harness does not "
-                "give; wrap it in an Agent that normalises them"
-            )
-        file = io.BytesIO()
-        agent.save(file)
-        weights = Handover(dict(agent.policy.state_dict())).fingerprint
-        return Entrant(name or own, own, weights, partial(_trained_model, file.getvalue()))
+    if is_model(agent):
+        return from_live(agent, name or own, own)
     check_usable(agent, own)
     return ObjectEntrant(name or own, own, agent)
 
 
 def _from_text(text: str, name: str | None) -> Entrant:
     labelled = _LABEL.fullmatch(text)
-    if labelled and not _is_file(text.rpartition(":")[0] or text):
+    if labelled and not os.path.exists(text.rpartition(":")[0] or text):
         return _from_text(labelled[2].strip(), name or labelled[1].strip())
     if in_file := _FILE.fullmatch(text):
         return _from_file(text, Path(in_file[1]), in_file[2], name)
     if text.endswith(".py"):
         raise ValueError(f"say which agent in the file to use: {text}:MyAgent")
-    if text.endswith((".zip", ".npz")):
-        return _from_saved(Path(text), name)
+    if names_models(text) or (text and text not in AGENTS and os.path.isdir(text)):
+        return from_saved(text, name)
     base, options = split_options(text)
     try:
         make_agent(text)  # a misspelt name or option stops the sweep before it starts
@@ -81,13 +74,6 @@ def _from_text(text: str, name: str | None) -> Entrant:
     return BuiltIn(
         name or text, text, digest(base, sorted(options.items())), partial(make_agent, text)
     )
-
-
-def _is_file(text: str) -> bool:
-    try:
-        return Path(text).is_file()
-    except OSError:
-        return False
 
 
 def _from_file(text: str, path: Path, call: str, name: str | None) -> Entrant:
@@ -131,30 +117,3 @@ def _load(module: str, attribute: str) -> Any:
 
 def _built_from_file(module: str, attribute: str, options: dict[str, Any]) -> Agent:
     return as_agent(_load(module, attribute), options)
-
-
-def _from_saved(path: Path, name: str | None) -> Entrant:
-    if not path.is_file():
-        raise ValueError(f"there is no saved agent {path}")
-    content = path.read_bytes()
-    build: Callable[[], Agent] = partial(_trained_model, content)
-    if path.suffix == ".npz":
-        build = partial(_saved_learner, load_agent(path))
-    entrant = Entrant(name or path.stem, str(path), digest(content), build)
-    try:
-        with entrant.sources.importing(afresh=True):
-            build()
-    except ValueError as error:
-        raise ValueError(f"cannot read {path} as a saved agent: {error}") from None
-    return entrant
-
-
-def _saved_learner(learner: Agent) -> Agent:
-    return as_agent(copy.deepcopy(learner), {})
-
-
-def _trained_model(saved: bytes) -> Agent:
-    require_sb3()
-    from aocsi_agents.sb3.trained import TrainedModel
-
-    return TrainedModel(saved)

@@ -17,8 +17,6 @@ from aocsi_gym.engine.kinds import Kinds
 from aocsi_gym.env import simulator_of
 from aocsi_gym.wrappers.lanes import Lanes
 
-_MOST_LANES = 100
-
 
 def play_phase(agent: Agent, ledger: Ledger) -> None:
     """Fill the ledger with a row for each of its episodes."""
@@ -69,7 +67,10 @@ def play_stepwise(agent: Agent, env: AoCSISchedEnv, learning: bool) -> None:
         try:
             next_obs, reward, _, _, next_info = env.step(mask)
         except ValueError as error:
-            raise ValueError(f"it returned a bad mask: {error}") from None
+            raise ValueError(
+                f"it returned a bad mask: {error}. For scores, a subset's number or single picks, "
+                'use Policy(function, form="scores"), "subset" or "sequential"'
+            ) from None
         if learning:
             agent.observe(obs, info, reward, next_obs)
         obs, info = next_obs, next_info
@@ -78,10 +79,11 @@ def play_stepwise(agent: Agent, env: AoCSISchedEnv, learning: bool) -> None:
 def _play_side_by_side(agent: BatchAgent, ledger: Ledger) -> None:
     for _, period in groupby(ledger.statistics, id):
         left = len(list(period))
-        while count := min(left, _MOST_LANES):
+        while count := min(left, agent.most_lanes):
             lanes = Lanes(ledger.scenario, count, agent.form, agent.features)
             MeteringReferee(ledger, lanes.simulator, by_lane=True)
             lanes.reset()
+            agent.forget()
             while not lanes.truncated().any():
                 lanes.step(agent.predict(lanes.observations(), lanes))
             left -= count

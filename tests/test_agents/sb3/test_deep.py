@@ -8,7 +8,6 @@ import pytest
 import torch
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import A2C, DQN, PPO
-from stable_baselines3.common.vec_env import VecNormalize
 
 from aocsi_agents import make_agent
 from aocsi_agents.sb3 import AoCSIVecEnv, IndexPolicy
@@ -98,7 +97,8 @@ def test_learners_get_exactly_their_slots_and_saved_models_score_alike(tmp_path)
     assert PPO.load(saved["ppo"]).num_timesteps == DQN.load(saved["dqn"]).num_timesteps == 2170
     assert MaskablePPO.load(saved["maskable-ppo"]).num_timesteps == 2 * 2170
     loaded = evaluate(saved, "trap", **settings).episodes
-    pd.testing.assert_frame_equal(*(frame.query("phase == 'eval'") for frame in (trained, loaded)))
+    held_out = trained.query("phase == 'eval'").reset_index(drop=True)
+    pd.testing.assert_frame_equal(held_out.assign(slots=0), loaded)  # loaded ones play none here
 
 
 def test_training_meets_the_same_fading_as_other_agents():
@@ -160,12 +160,7 @@ def test_a_users_model_scores_as_in_its_own_loop(algorithm, form, wrapper):
         total += reward
     episodes = evaluate(model, "trap", 1, 1, horizon=20).episodes
     assert episodes["throughput"].iloc[-1] == pytest.approx(total / 20)
-    assert "match no form" in str(evaluate(model, "onoff-small", 1, 1))
-
-
-def test_a_model_that_needs_normalised_observations_is_refused():
-    with pytest.raises(ValueError, match="normalised observations"):
-        evaluate(PPO("MlpPolicy", VecNormalize(AoCSIVecEnv("trap"))), "trap")
+    assert "trained for N=10, and this scenario has N=" in str(evaluate(model, "onoff-small", 1, 1))
 
 
 def test_a_fitted_agent_acts_on_raw_observations():

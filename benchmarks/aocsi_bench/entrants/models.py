@@ -1,0 +1,126 @@
+"""Finished models: live ones, files, folders, and several as one agent's seeds."""
+
+import copy
+import glob
+import pickle
+import re
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from aocsi_agents import Agent, Policy, load_agent
+from aocsi_agents.registry import split_options
+from aocsi_agents.sb3.extra import require_sb3
+from aocsi_bench.entrants.adapters import Frozen, as_agent, check_usable
+from aocsi_bench.entrants.digests import digest
+from aocsi_bench.entrants.entrant import Entrant, PerSeed
+from aocsi_bench.entrants.handover import Handover
+from aocsi_gym.model.checks import unknown
+
+_SUFFIXES = (".zip", ".npz", ".pkl")
+_WITH_OPTIONS = re.compile(r"(.+\.zip)\s*(\(.*\))", re.DOTALL)
+_OPTIONS = ("normalize", "frame_stack")
+
+
+def names_models(text: str) -> bool:
+    """Whether `text` is meant as a saved agent, a folder of them or a pattern."""
+    pattern = "*" in text and "(" not in text
+    return pattern or text.endswith(_SUFFIXES) or bool(_WITH_OPTIONS.fullmatch(text))
+
+
+def from_live(model: Any, name: str, given: str) -> Entrant:
+    """An SB3 model, with its wrappers as they are now."""
+    from aocsi_agents.sb3.trained import TrainedModel
+
+    agent = TrainedModel.live(model)
+    weights, steps = agent.identity
+    fingerprint = Handover([weights, steps] if steps else weights).fingerprint
+    return Entrant(name, given, fingerprint, partial(_trained_model, agent.to_bytes()))
+
+
+def from_saved(text: str, name: str | None) -> Entrant:
+    """A file, an RL Zoo run, a folder with a model for each seed, or a pattern of files or runs."""
+    called = _WITH_OPTIONS.fullmatch(text)
+    place, options = (called[1], split_options(f"zip{called[2]}")[1]) if called else (text, {})
+    for option in options.keys() - set(_OPTIONS):
+        raise ValueError(f"{text}: {unknown('option', option, _OPTIONS)}")
+    path = Path(place)
+    if path.is_file() or _zoo_model(path):
+        return _from_file(path, name or (path.stem if path.is_file() else path.name), options)
+    found = list(path.iterdir()) if path.is_dir() else map(Path, glob.glob(place))
+    paths = [own for own in found if own.suffix in _SUFFIXES or _zoo_model(own)]
+    if path.is_dir():
+        paths = [own for own in paths if _seed_of(own) is not None or _zoo_model(own)]
+    if not paths:
+        holds = ": a folder holds seed-N files, or is an RL Zoo run" * path.is_dir()
+        raise ValueError(f"there is no saved agent {place}{holds}")
+    if len(paths) > 1 and "normalize" in options:
+        raise ValueError(f"{text}: each model has statistics of its own; list them under one name")
+    paths.sort(key=lambda own: re.sub(r"\d+", lambda number: number[0].zfill(20), str(own)))
+    seeds: Any = [_seed_of(own) for own in paths]
+    if None in seeds:
+        seeds = range(len(paths))
+    elif len(set(seeds)) < len(seeds):
+        raise ValueError(f"{place} has several models for one seed")
+    name = name or (path.resolve().name if path.is_dir() else place)
+    each = [_from_file(own, name, options) for own in paths]
+    return PerSeed(name, text, dict(zip(seeds, each, strict=True)))
+
+
+def _seed_of(path: Path) -> int | None:
+    numbered = re.fullmatch(r"seed-(\d+)", path.stem)
+    return int(numbered[1]) if numbered else None
+
+
+def _zoo_model(folder: Path) -> Path | None:
+    """The final model of an RL Zoo run, or the best one if it has not finished."""
+    for config in folder.glob("*/config.yml"):
+        for stem in (config.parent.name, "best_model"):
+            if (folder / f"{stem}.zip").is_file():
+                return folder / f"{stem}.zip"
+    return None
+
+
+def _from_file(given: Path, name: str, options: dict[str, Any]) -> Entrant:
+    path = given if given.is_file() else _zoo_model(given) or given
+    content, steps = path.read_bytes(), []
+    build: Callable[[], Agent] = partial(_unpickled, content)
+    if path.suffix == ".npz":
+        build = partial(_saved_learner, load_agent(path))
+    try:
+        if path.suffix == ".zip":
+            require_sb3()
+            from aocsi_agents.sb3.archive import supplied
+
+            steps = supplied(path, **options)
+            build = partial(_trained_model, content, steps)
+        entrant = Entrant(name, str(given), digest(content, *steps), build)
+        with entrant.sources.importing(afresh=True):
+            build()
+    except (ValueError, ModuleNotFoundError) as error:
+        raise ValueError(f"cannot read {path} as a saved agent: {error}") from None
+    return entrant
+
+
+def _saved_learner(learner: Agent) -> Agent:
+    return as_agent(copy.deepcopy(learner), {})
+
+
+def _unpickled(content: bytes) -> Agent:
+    try:
+        thing = pickle.loads(content)
+    except Exception as error:
+        raise ValueError(f"{type(error).__name__}: {error}") from None
+    check_usable(thing, "its content")
+    agent = as_agent(thing, {})
+    if hasattr(agent, "problem") and not isinstance(agent, Policy | Frozen):
+        agent = agent if agent.known_statistics else Frozen(agent)
+    agent.pretrained = True
+    return agent
+
+
+def _trained_model(saved: bytes, steps: list[dict[str, Any]] | None = None) -> Agent:
+    from aocsi_agents.sb3.trained import TrainedModel
+
+    return TrainedModel.loaded(saved, steps)
