@@ -75,6 +75,7 @@ def test_recording_a_single_file_script(shell):
 
 
 def test_recording_rl_zoo(shell):
+    pytest.importorskip("rl_zoo3", reason="needs RL Zoo: pip install rl_zoo3")
     out = shell("your-agent.md", 1)
     assert re.search(r"zoo-ppo .* 4,000 ", out) and re.search(r"1  zoo-final +\d", out)
 

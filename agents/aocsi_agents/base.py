@@ -116,6 +116,12 @@ class Agent:
         return None
 
 
+def inherits(agent: Agent, method: str, *bases: type) -> bool:
+    """Whether a method is still that of one of `bases`, on the agent's class and on itself."""
+    own = getattr(getattr(agent, method), "__func__", None)
+    return any(own is getattr(base, method) for base in bases)
+
+
 def checked_number(option: str, value: object, low: float, high: float = math.inf) -> float:
     """An option's value as a finite float in `low..high`, or a `ValueError`."""
     if isinstance(value, Real) and not isinstance(value, bool):

@@ -52,9 +52,9 @@ class Learner(IndexAgent):
 
     def to_bytes(self) -> bytes:
         """The saved form: an `.npz` archive of plain arrays, with a JSON header."""
-        if not type(self).__module__.startswith("aocsi_agents"):
+        if not type(self).__module__.startswith("aocsi_agents") or "act" in vars(self):
             raise ValueError(
-                f"{type(self).__name__} is a subclass of {self.NAME}, and a saved learner holds no "
+                f"{type(self).__name__} is a changed {self.NAME}, and a saved learner holds no "
                 f"code: it would load as the stock {self.NAME}. Use pickle for it"
             )
         problem = self.problem

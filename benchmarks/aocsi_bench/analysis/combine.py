@@ -5,7 +5,7 @@ import os
 from typing import Any
 
 from aocsi_bench.analysis.results import Results, results_of
-from aocsi_bench.entrants.provenance import conflicts
+from aocsi_bench.isolation.provenance import conflicts
 from aocsi_bench.store.folder import FolderError, RunFolder
 from aocsi_bench.store.settings import differences
 

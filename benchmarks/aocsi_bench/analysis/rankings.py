@@ -119,7 +119,7 @@ def _yardsticks(runs: pd.DataFrame, digits: int) -> str:
 
 
 def across_table(per_seed: pd.DataFrame) -> Table | None:
-    """The ranking by interquartile mean score; None unless an agent has a score on each of several."""
+    """The ranking by interquartile mean score; None unless an agent has several, and lacks none."""
     final = across_scenarios(per_seed, "score")
     learning = across_scenarios(per_seed, "train_score").set_index("agent")
     scored = comparable(per_seed, "score")

@@ -8,7 +8,7 @@ Agents = Annotated[
     list[str] | None,
     Option(
         "--agent",
-        help="A name, name(option=value), file.py:Class or a saved .zip or .npz; "
+        help="A name, name(option=value), file.py:name, a saved agent or a folder of them; "
         "NAME=AGENT labels it. Repeatable.",
     ),
 ]

@@ -8,11 +8,11 @@ from typing import Any
 
 from aocsi_agents import Agent
 from aocsi_bench.entrants.adapters import as_agent
-from aocsi_bench.entrants.digests import digest
-from aocsi_bench.entrants.generators import seed_numba, seeded_globals
-from aocsi_bench.entrants.handover import Handover, unpacked
-from aocsi_bench.entrants.provenance import OUR_DIGEST, UNKNOWN, Provenance, recording, still_holds
-from aocsi_bench.entrants.sources import OURS, Sources, file_of, loaded_users_modules
+from aocsi_bench.isolation.digests import digest
+from aocsi_bench.isolation.generators import seed_numba, seeded_globals
+from aocsi_bench.isolation.handover import Handover, unpacked
+from aocsi_bench.isolation.provenance import OUR_DIGEST, UNKNOWN, Provenance, recording, still_holds
+from aocsi_bench.isolation.sources import OURS, Sources, file_of, loaded_users_modules
 
 
 @dataclass(repr=False)

@@ -13,9 +13,9 @@ from aocsi_agents import Agent, Policy, load_agent
 from aocsi_agents.registry import split_options
 from aocsi_agents.sb3.extra import require_sb3
 from aocsi_bench.entrants.adapters import Frozen, as_agent, check_usable
-from aocsi_bench.entrants.digests import digest
 from aocsi_bench.entrants.entrant import Entrant, PerSeed
-from aocsi_bench.entrants.handover import Handover
+from aocsi_bench.isolation.digests import digest
+from aocsi_bench.isolation.handover import Handover
 from aocsi_gym.model.checks import unknown
 
 _SUFFIXES = (".zip", ".npz", ".pkl")

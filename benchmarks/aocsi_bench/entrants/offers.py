@@ -12,11 +12,11 @@ from typing import Any
 from aocsi_agents import Agent, make_agent
 from aocsi_agents.registry import AGENTS, split_options
 from aocsi_bench.entrants.adapters import as_agent, check_usable, is_model
-from aocsi_bench.entrants.digests import digest
 from aocsi_bench.entrants.entrant import BuiltIn, Entrant, ObjectEntrant, PerSeed
-from aocsi_bench.entrants.generators import seeded_globals
 from aocsi_bench.entrants.models import from_live, from_saved, names_models
-from aocsi_bench.entrants.sources import OURS, SCRIPTS, Sources, file_of, is_installed
+from aocsi_bench.isolation.digests import digest
+from aocsi_bench.isolation.generators import seeded_globals
+from aocsi_bench.isolation.sources import OURS, SCRIPTS, Sources, file_of, is_installed
 from aocsi_gym.model.checks import unknown
 
 _LABEL = re.compile(r"([^=()]+)=(.+)", re.DOTALL)

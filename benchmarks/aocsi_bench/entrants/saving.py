@@ -10,8 +10,8 @@ from aocsi_agents import Agent
 from aocsi_agents.learners.learner import Learner
 from aocsi_agents.sb3.model_agent import ModelAgent
 from aocsi_bench.entrants.adapters import Frozen
-from aocsi_bench.entrants.handover import pack
-from aocsi_bench.entrants.sources import loaded_users_modules
+from aocsi_bench.isolation.packing import pack
+from aocsi_bench.isolation.sources import loaded_users_modules
 
 
 def saved(agent: Agent, anything: bool = False) -> tuple[str, bytes] | None:

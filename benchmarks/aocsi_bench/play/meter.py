@@ -45,18 +45,20 @@ def new_tally(n_users: int, n_periods: int, accounts: int = 1) -> Tally:
 def take_reading(tally: Tally, account: int, is_replay: bool) -> dict[str, Any]:
     """An account's means per slot. It returns to zero."""
     sums, earned = tally.sums[account], tally.earned[account]
-    _, throughput, expected, ages, drops = (sums[:PERIODS] / sums[SLOTS]).tolist()
-    played, length = sums[PERIODS:].reshape(-1, 2).tolist(), int(sums[SLOTS])
+    length, *totals = sums.tolist()
+    throughput, expected, ages, drops = (total / length for total in totals[: PERIODS - 1])
+    played = list(zip(totals[PERIODS - 1 :: 2], totals[PERIODS::2], strict=True))
     n_users, squares = len(earned), float(np.square(earned).sum())
     fairness = float(earned.sum()) ** 2 / (n_users * squares) if squares else np.nan
-    sums[:] = earned[:] = 0
+    sums.fill(0)
+    earned.fill(0)
     return {
         "throughput": throughput,
         "expected_throughput": np.nan if is_replay else expected,
         "fairness": fairness,
         "mean_age": ages / n_users,
         "dropped": drops,
-        "length": length,
+        "length": int(length),
         "played": played,
     }
 

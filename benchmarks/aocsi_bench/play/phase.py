@@ -6,6 +6,7 @@ from itertools import groupby
 import numpy as np
 
 from aocsi_agents import Agent, Problem
+from aocsi_agents.base import inherits
 from aocsi_agents.index.agent import IndexAgent
 from aocsi_agents.learners.learner import Learner
 from aocsi_agents.policy import BatchAgent
@@ -20,7 +21,7 @@ from aocsi_gym.wrappers.lanes import Lanes
 
 def play_phase(agent: Agent, ledger: Ledger) -> None:
     """Fill the ledger with a row for each of its episodes."""
-    if isinstance(agent, BatchAgent) and type(agent).act is BatchAgent.act:
+    if isinstance(agent, BatchAgent) and inherits(agent, "act", BatchAgent):
         _play_side_by_side(agent, ledger)
         return
     told = ledger.in_force()
@@ -49,8 +50,8 @@ def episodes_of(ledger: Ledger) -> Iterator[tuple[AoCSISchedEnv, MeteringReferee
 def play_episode(agent: Agent, env: AoCSISchedEnv, referee: MeteringReferee) -> None:
     """Play the episode that `env` was just reset to: compiled if possible, else step by step."""
     learning = referee.ledger.phase == "train"
-    stock = type(agent).observe in (Agent.observe, Learner.observe)
-    if isinstance(agent, IndexAgent) and type(agent).act is IndexAgent.act and stock:
+    stock = inherits(agent, "observe", Agent, Learner)
+    if isinstance(agent, IndexAgent) and inherits(agent, "act", IndexAgent) and stock:
         play_compiled(agent, referee, learning and agent.training)
     else:
         play_stepwise(agent, env, learning)

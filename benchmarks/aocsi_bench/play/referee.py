@@ -64,7 +64,7 @@ class MeteringReferee:
                 self._add_slot(idle)
         else:
             self._add_slot(idle)
-        if counts[ROWS_IN] != self._rows_seen:
+        if counts[ROWS_IN] != self._rows_seen and len(self.ledger.periods) > 1:
             self._rows_seen = counts[ROWS_IN]
             self.simulator.truncate(self.periods != self.ledger.period())
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from aocsi_agents import Agent, Problem
+from aocsi_agents.base import inherits
 from aocsi_agents.policy import SelfTraining
 from aocsi_bench.entrants.adapters import as_agent, check_usable
 from aocsi_bench.entrants.saving import saved
@@ -68,7 +69,7 @@ def run(
         with watch(training):
             play_phase(agent, training)
         outcome.rows = training.rows
-        outcome.slots_used = budget * (type(agent).observe is not Agent.observe)
+        outcome.slots_used = budget * (not inherits(agent, "observe", Agent))
     if policy is None:
         outcome.unranked = "its trainer returned no policy, so it has no final score"
     else:
@@ -91,8 +92,7 @@ def run(
 def _returned_policy(returned: Any, held_out: Ledger) -> Agent | None:
     if returned is None:
         return None
-    if not hasattr(returned, "predict"):
-        check_usable(returned, f"the {type(returned).__name__} that the trainer returned")
+    check_usable(returned, f"the {type(returned).__name__} that the trainer returned")
     policy = as_agent(returned, {})
     if not hasattr(policy, "problem"):  # starting it again would wipe what it has learned
         policy.start(Problem.of(held_out.in_force(), policy.known_statistics), held_out.seed)

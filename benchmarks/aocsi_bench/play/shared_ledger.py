@@ -1,6 +1,5 @@
 """A training ledger in a folder, which any process can meter into and which outlives a crash."""
 
-import json
 import mmap
 import os
 import pickle
@@ -24,7 +23,7 @@ _THREADS = threading.RLock()  # a file lock is the whole process's
 
 
 class SharedLedger(Ledger):
-    """Its counts and its tally are a mapped file, and its rows are lines of another.
+    """Its counts and its tally are a mapped file, and its rows are appended to another.
 
     Attributes:
         given: The scenario before its statistics were drawn.
@@ -35,14 +34,13 @@ class SharedLedger(Ledger):
         self.given, seed, protocol = pickle.loads((folder / "plan").read_bytes())
         super().__init__(self.given.for_seed(seed), seed, protocol, "train")
         sizes = [len(self.counts), *(array.size for array in self.tally)]
-        self._file = os.open(folder / "state", os.O_RDWR | os.O_CREAT)
-        weakref.finalize(self, os.close, self._file)
+        self._file = self._opened("state")
         os.ftruncate(self._file, 8 * sum(sizes))
         memory = mmap.mmap(self._file, 0)
         self.counts = memoryview(memory).cast("q")
         _, *parts = np.split(np.frombuffer(memory), np.cumsum(sizes)[:-1])
         self.tally = Tally(*map(np.reshape, parts, map(np.shape, self.tally)))
-        self._read = 0
+        self._log, self._read = self._opened("rows", os.O_APPEND), 0
 
     @staticmethod
     def begin(folder: Path, scenario: Scenario, seed: int, protocol: Protocol) -> None:
@@ -66,9 +64,9 @@ class SharedLedger(Ledger):
             if len(self._rows) < self.counts[ROWS_IN]:
                 with (self.folder / "rows").open("rb") as file:
                     file.seek(self._read)
-                    lines = file.readlines()[: self.counts[ROWS_IN] - len(self._rows)]
-                self._read += sum(map(len, lines))
-                self._rows += [json.loads(line) for line in lines if line.endswith(b"\n")]
+                    for _ in range(self.counts[ROWS_IN] - len(self._rows)):
+                        self._rows.append(pickle.load(file))
+                    self._read = file.tell()
         return self._rows
 
     @contextmanager
@@ -88,14 +86,18 @@ class SharedLedger(Ledger):
         self.counts[USERS] += _CLOSED
         return rows
 
+    def _opened(self, name: str, flags: int = 0) -> int:
+        flags |= os.O_RDWR | os.O_CREAT | getattr(os, "O_BINARY", 0)
+        weakref.finalize(self, os.close, file := os.open(self.folder / name, flags, 0o600))
+        return file
+
     def _count_user(self) -> None:
         if self.counts[USERS] < _CLOSED:
             with self.locked():
                 self.counts[USERS] += 1
 
     def _keep(self, row: Row) -> None:
-        with (self.folder / "rows").open("a") as file:
-            file.write(json.dumps(row) + "\n")
+        os.write(self._log, pickle.dumps(row))
 
     def __reduce__(self) -> tuple:
         self._count_user()  # before the other process can begin

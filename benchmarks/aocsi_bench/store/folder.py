@@ -17,8 +17,8 @@ from typing import Any
 import pandas as pd
 from filelock import FileLock, Timeout
 
-from aocsi_bench.entrants.digests import digest
-from aocsi_bench.entrants.provenance import Provenance
+from aocsi_bench.isolation.digests import digest
+from aocsi_bench.isolation.provenance import Provenance
 from aocsi_bench.sheets.table import LogError
 from aocsi_bench.store.episode_table import COLUMNS, RUN, from_csv, runs_from_csv, to_csv
 from aocsi_gym.io.files import PARTIAL_SUFFIX, write_atomically

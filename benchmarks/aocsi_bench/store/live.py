@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from aocsi_bench.entrants.provenance import UNWATCHED
+from aocsi_bench.isolation.provenance import UNWATCHED
 from aocsi_bench.play.protocol import Row
 from aocsi_bench.store.tensorboard import LIVE, encoded, new_file, opening, train_points
 

@@ -7,8 +7,8 @@ from dataclasses import asdict
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
-from aocsi_bench.entrants.digests import digest
 from aocsi_bench.entrants.entrant import Entrant, ObjectEntrant
+from aocsi_bench.isolation.digests import digest
 from aocsi_bench.play.protocol import Protocol
 from aocsi_bench.store.folder import FolderError, RunFolder
 from aocsi_bench.store.superseded import set_aside

@@ -34,7 +34,8 @@ def evaluate(
 
     Args:
         agent: A built-in name, `"file.py:Name"`, a saved agent's path, an `Agent` or its class,
-            a function `obs -> mask` or an SB3 model; or a list of these, or a dict by name.
+            a function `obs -> mask`, a `@trainer`, a `Policy` or an SB3 model; or a list of these,
+            or a dict by name.
         scenario: A name, a file or a `Scenario`; or a list of these.
         episodes: Episodes of phase train.
         seeds: How many seeds, from 0; or the seeds themselves.

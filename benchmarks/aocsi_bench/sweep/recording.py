@@ -13,9 +13,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from aocsi_agents import Agent
-from aocsi_bench.entrants.digests import file_digest
 from aocsi_bench.entrants.entrant import Entrant
-from aocsi_bench.entrants.provenance import OUR_DIGEST
+from aocsi_bench.isolation.digests import file_digest
+from aocsi_bench.isolation.provenance import OUR_DIGEST
 from aocsi_bench.play.capture import capturing
 from aocsi_bench.play.protocol import Protocol
 from aocsi_bench.play.run import Outcome

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from aocsi_bench.analysis.results import Results, results_of
-from aocsi_bench.entrants.digests import digest
 from aocsi_bench.entrants.entrant import BuiltIn, Entrant
+from aocsi_bench.isolation.digests import digest
 from aocsi_bench.play.protocol import Protocol
 from aocsi_bench.store.boards import mend, place_of, write_ceiling, write_runs
 from aocsi_bench.store.folder import Key, RunFolder, slug, writing

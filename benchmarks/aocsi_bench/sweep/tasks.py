@@ -12,7 +12,7 @@ import pandas as pd
 from aocsi_agents import CannotRun
 from aocsi_bench.ceilings.yardsticks import as_played, extended, measure_yardsticks
 from aocsi_bench.entrants.entrant import Entrant
-from aocsi_bench.entrants.provenance import OUR_DIGEST, Provenance
+from aocsi_bench.isolation.provenance import OUR_DIGEST, Provenance
 from aocsi_bench.play.ledger import Ledger
 from aocsi_bench.play.protocol import PHASES, Protocol
 from aocsi_bench.play.run import Outcome, run

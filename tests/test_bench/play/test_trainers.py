@@ -179,9 +179,9 @@ def test_resetting_at_every_slot_earns_no_more_than_its_ceiling():
         return lambda obs: [1, 0]
 
     slow = Scenario([Channel.on_off(0.99, 0.01)] * 2, 1, horizon=200)
-    results = evaluate(restarting, slow, 10, 1)
+    results = evaluate(restarting, slow, 100, 1)
     assert results.episodes["best"][0] == pytest.approx(0.75 * 0.99 + 0.25 * 0.01)
-    assert results.per_seed["train_score"].item() == pytest.approx(1, abs=0.1)
+    assert results.per_seed["train_score"].item() == pytest.approx(1, abs=0.05)  # 4 σ
 
 
 def test_all_environments_follow_a_change_of_statistics():

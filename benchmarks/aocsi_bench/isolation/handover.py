@@ -11,20 +11,28 @@ import hashlib
 import inspect
 import io
 import pickle
-import random
 import sys
 import threading
 import types
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from aocsi_agents import Agent
-from aocsi_bench.entrants.digests import digest
-from aocsi_bench.entrants.sources import OURS, SCRIPTS, is_users_module
+from aocsi_bench.isolation.digests import digest
+from aocsi_bench.isolation.packing import (
+    CACHED,
+    GENERATORS,
+    global_generator,
+    pack,
+    shared_views,
+    travels,
+    view_of,
+)
+from aocsi_bench.isolation.sources import OURS, SCRIPTS, is_users_module
 
 _Place = tuple[Any, str]  # an object and an attribute, or a dict of globals and a name
 _CODE = (types.ModuleType, type, types.FunctionType)
@@ -49,6 +57,7 @@ class Handover(pickle.Pickler):
         self._kept: dict[int, Any] = {}  # what is not copied, by id
         self._places: list[_Place] = []
         self._owners: list[Any] = []
+        self._arrays: dict[int, Any] = {}
         self._methods: list[Any] = []  # such as `history.clear`, which deepcopy leaves as they are
         self.shared: set[str] = set()
         # The module that defines the agent counts as the user's, even if it is installed.
@@ -60,11 +69,14 @@ class Handover(pickle.Pickler):
             if (value := _get(place)) is not _MISSING:
                 self.dump((place[1], value))
         self.fingerprint = digest(self._hash.digest())
+        self._keep_what_torch_and_numpy_share()
 
     @contextmanager
     def copied(self) -> Iterator[Any]:
         """A copy of the agent, while every place that it reaches holds a copy too."""
         memo = dict(self._kept)
+        for view, (whole, *within) in shared_views(self._arrays.values()).items():
+            memo[view] = view_of(copy.deepcopy(whole, memo), *within)
         for method in self._methods:
             memo[id(method)] = getattr(copy.deepcopy(method.__self__, memo), method.__name__)
         owners = [(owner, dict(_names_of(owner))) for owner in self._owners]
@@ -95,12 +107,14 @@ class Handover(pickle.Pickler):
             home = getattr(owner, "__module__", getattr(owner, "__name__", None))
             if home in sys.modules and home not in SCRIPTS:
                 value = _get((owner, name))
-                if value is not _MISSING and _travels((owner, value)):
+                if value is not _MISSING and travels((owner, value)):
                     moved.append((owner, name, value))
-        return pack((self._thing, moved))
+        return pack((self._thing, moved), shared_views(self._arrays.values()))
 
     def persistent_id(self, thing: Any) -> Any:
         """What stands for `thing` in the digest, if it is not to be pickled as it is."""
+        if type(thing) is np.ndarray or _is_tensor(thing):
+            self._arrays[id(thing)] = thing
         if type(thing) in _PLAIN:
             return None
         if isinstance(thing, set | frozenset):
@@ -129,6 +143,15 @@ class Handover(pickle.Pickler):
             owner = thing.__self__
             self._methods += [thing] * (owner is not None and not isinstance(owner, _CODE))
         return None
+
+    def _keep_what_torch_and_numpy_share(self) -> None:
+        arrays = [own for own in self._arrays.values() if not _is_tensor(own)]
+        for tensor in filter(_is_tensor, self._arrays.values()):
+            start = 0 if tensor.is_sparse else tensor.data_ptr()
+            for array in arrays:
+                if 0 <= start - array.ctypes.data < array.nbytes:
+                    self._kept |= {id(tensor): tensor, id(array): array}
+                    self.shared.add("a tensor and an array in the same memory")
 
     def _is_own(self, module: str | None) -> bool:
         return module is not None and (module == self._home or is_users_module(module))
@@ -169,7 +192,7 @@ class Handover(pickle.Pickler):
 
     def _clear_caches(self) -> None:
         for thing in self._kept.values():
-            if type(thing) is type(_CACHED) and self._is_own(thing.__module__):
+            if type(thing) is CACHED and self._is_own(thing.__module__):
                 thing.cache_clear()
 
 
@@ -181,14 +204,11 @@ def unpacked(packed: bytes) -> Any:
     return thing
 
 
-_CACHED = cache(len)
-
-
 def _wrapped_code(thing: Any) -> list[Any] | None:
     """The functions inside a property, a cached function or a kernel."""
     if isinstance(thing, property):
         return [thing.fget, thing.fset]
-    if isinstance(thing, staticmethod | classmethod | type(_CACHED)):
+    if isinstance(thing, staticmethod | classmethod | CACHED):
         return [thing.__wrapped__]
     if isinstance(thing, cached_property):
         return [thing.func]
@@ -202,14 +222,10 @@ def _is_tensor(thing: Any) -> bool:
     return isinstance(thing, getattr(sys.modules.get("torch"), "Tensor", ()))
 
 
-def _global_generator(name: str) -> Any:
-    return {"random": random.random, "numpy": np.random.random}[name].__self__  # type: ignore[attr-defined]
-
-
 def _is_shared_by_design(thing: Any) -> bool:
     """Locks, streams to write to, and the global generators, which each run seeds."""
     writes = isinstance(thing, io.IOBase) and not thing.closed and thing.writable()
-    generators = map(_global_generator, ("random", "numpy"))
+    generators = map(global_generator, GENERATORS)
     return writes or isinstance(thing, _PLUMBING) or any(thing is own for own in generators)
 
 
@@ -231,30 +247,6 @@ class _Probe(pickle.Pickler):
         plain = type(thing) in _PLAIN
         kept = not plain and (isinstance(thing, _CODE) or _is_tensor(thing) or _wrapped_code(thing))
         return 0 if kept else None
-
-
-def pack(thing: Any) -> bytes:
-    """`thing` pickled, but for the global generators, which stay those of the process."""
-    import cloudpickle
-
-    class Packer(cloudpickle.Pickler):
-        def reducer_override(self, own: Any) -> Any:
-            for name in ("random", "numpy"):
-                if own is _global_generator(name):
-                    return _global_generator, (name,)
-            return super().reducer_override(own)
-
-    file = io.BytesIO()
-    Packer(file).dump(thing)
-    return file.getvalue()
-
-
-def _travels(thing: Any) -> bool:
-    try:
-        pack(thing)
-    except Exception:
-        return False
-    return True
 
 
 def _names_in(code: types.CodeType) -> list[str]:

@@ -16,8 +16,8 @@ from typing import Any
 
 import aocsi_agents
 import aocsi_gym
-from aocsi_bench.entrants.digests import ABSENT, digest, file_digest
-from aocsi_bench.entrants.sources import Sources, file_of, is_installed, loaded_users_modules
+from aocsi_bench.isolation.digests import ABSENT, digest, file_digest
+from aocsi_bench.isolation.sources import Sources, file_of, is_installed, loaded_users_modules
 
 Provenance = dict[
     str, str
@@ -30,7 +30,10 @@ _NOT_INPUTS = ("/proc/", "/sys/", "/dev/", *(f"{own}{os.sep}" for own in [*_OUR_
 OUR_DIGEST = digest(
     *(
         file.read_bytes().replace(b"\r", b"")
-        for folder in [*_OUR_FOLDERS, *(_BENCH / own for own in ("entrants", "play", "ceilings"))]
+        for folder in [
+            *_OUR_FOLDERS,
+            *(_BENCH / own for own in ("isolation", "entrants", "play", "ceilings")),
+        ]
         for file in sorted(folder.rglob("*.py"))
     )
 )
@@ -57,13 +60,13 @@ _LOOKS: dict[str, Callable[[str], str]] = {
 def recording(sources: Sources, provenance: Provenance) -> Iterator[None]:
     """Add to `provenance` the user's modules and files that the block comes to use."""
     _listen()
-    _watching.append(seen := {})
+    _watching.append({})
     before, os.stat = os.stat, _watched_stat  # looking for a file raises no audit event
     try:
         yield
     finally:
         os.stat = before
-        _watching.pop()
+        seen = _watching.pop()
     modules = {name: file for name in loaded_users_modules() if (file := file_of(name))}
     for name in modules:
         provenance.setdefault(f"module {name}", sources.digest_of(name))

@@ -13,7 +13,7 @@ from importlib.machinery import ModuleSpec
 from pathlib import Path
 from typing import Any
 
-from aocsi_bench.entrants.digests import digest, file_digest
+from aocsi_bench.isolation.digests import digest, file_digest
 
 OURS = ("aocsi_gym", "aocsi_agents", "aocsi_bench")
 # We hold on to their classes, so they are never run afresh, even from a checkout.

@@ -1,5 +1,6 @@
 """Every run starts from the state in which the agent was handed over, and leaves no trace."""
 
+import functools
 import random
 import threading
 from typing import ClassVar
@@ -82,6 +83,36 @@ def test_what_was_learned_before_the_hand_over_is_kept(monkeypatch, jobs):
     monkeypatch.setitem(ClassTable.table, "calls", SLOTS)
     results = evaluate(ClassTable, "trap", **SMALL, jobs=jobs)
     assert results.per_seed["train_throughput"].tolist() == pytest.approx([1.1] * 3)
+
+
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_views_cached_helpers_and_an_instances_own_act_survive(jobs):
+    class Viewing(Agent):
+        def __init__(self):
+            self.whole = np.zeros((2, 3), order="F")
+            self.count = self.whole[1, ::-1]
+
+        def act(self, obs, info):
+            self.whole[1, 2] = 2
+            return first(self.count[0])
+
+    cached, patched = functools.cache(lambda: 2), make_agent("mgf")
+    patched.act = lambda obs, info: first(2)
+    results = evaluate(
+        [Viewing(), lambda obs: first(cached()), patched], "trap", **SMALL, jobs=jobs
+    )
+    assert results.per_seed["throughput"].tolist() == pytest.approx([1.1] * 9)
+
+
+def test_a_tensor_in_an_arrays_memory_is_named():
+    tensor = torch.from_numpy(array := np.zeros(1))
+
+    def pick(obs):
+        array[0] = 2
+        return first(tensor.item())
+
+    with pytest.warns(UserWarning, match="same memory"):
+        assert evaluate(pick, "trap", **SMALL).summary()["throughput"].item() == pytest.approx(1.1)
 
 
 def test_an_agent_file_and_its_helpers_start_afresh_and_can_be_pickled(tmp_path):

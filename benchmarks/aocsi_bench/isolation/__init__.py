@@ -1,0 +1,1 @@
+"""Keeping runs apart, and knowing what each rested on."""
