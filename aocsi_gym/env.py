@@ -5,8 +5,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from aocsi_gym.engine.dynamics import AGE, SLOT, TRUE
 from aocsi_gym.engine.simulator import Simulator
+from aocsi_gym.engine.state import AGE, SENT, SLOT, TRUE
 from aocsi_gym.model.checks import unknown
 from aocsi_gym.model.scenario import Scenario
 from aocsi_gym.render import History
@@ -31,9 +31,12 @@ class AoCSISchedEnv(gym.Env[np.ndarray, np.ndarray]):
     ## Observations
     `Box((2N,), float32)`: each user's last seen state, then its age, capped at `max_age`.
     `info["aocsi"]` has the true ages, and `info["dropped"]` the requests beyond the budget.
+    With queues, N backlogs follow, and `info` counts the packets `"sent"` and `"lost"`. Under the
+    fair objective, each user's total so far over H follows, then the share of the episode played.
 
     ## Rewards
-    The sum of the served users' rates.
+    The sum of the served users' rates. With queues, the packets sent, less `delay_cost` for each
+    one still queued. Under the fair objective, the rise of Σ log(ε + total).
 
     ## Episode start and end
     Channels start from their stationary law, seen at age 1; `options={"csi": ..., "aocsi": ...}`
@@ -42,6 +45,7 @@ class AoCSISchedEnv(gym.Env[np.ndarray, np.ndarray]):
     ## Arguments
     - `scenario`: a built-in name, a TOML file or a `Scenario`.
     - `n_users`, `budget`, `horizon`, `max_age`: N, M, H and Γ, in place of the scenario's.
+    - `objective`: `"throughput"` or `"fair"`, likewise.
     - `strict`: raise `ValueError` on more than M requests.
     - `render_mode`: `"ansi"` or `"rgb_array"`.
     """
@@ -57,11 +61,17 @@ class AoCSISchedEnv(gym.Env[np.ndarray, np.ndarray]):
         max_age: int | None = None,
         strict: bool = False,
         render_mode: str | None = None,
+        objective: str | None = None,
     ) -> None:
         if render_mode not in (None, *self.metadata["render_modes"]):
             raise ValueError(unknown("render_mode", render_mode, self.metadata["render_modes"]))
         self.scenario: Scenario = load_scenario(
-            scenario, n_users=n_users, budget=budget, horizon=horizon, max_age=max_age
+            scenario,
+            n_users=n_users,
+            budget=budget,
+            horizon=horizon,
+            max_age=max_age,
+            objective=objective,
         )
         self.render_mode = render_mode
         self.observation_space = observation_space(self.scenario)
@@ -84,6 +94,7 @@ class AoCSISchedEnv(gym.Env[np.ndarray, np.ndarray]):
             self._history.slots.clear()
             self._history.add(simulator.users[0, TRUE], np.zeros(self._shape, bool))
         info = {"aocsi": simulator.users[0, AGE].copy(), "dropped": 0}
+        info |= dict.fromkeys(simulator.packets(), 0)
         return simulator.observations[0].copy(), info
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
@@ -96,7 +107,9 @@ class AoCSISchedEnv(gym.Env[np.ndarray, np.ndarray]):
         ages = simulator.users[0, AGE].copy()
         if self._history is not None:
             self._history.add(simulator.users[0, TRUE], ages == 1)
-        info = {"aocsi": ages, "dropped": int(dropped)}
+        info: dict[str, Any] = {"aocsi": ages, "dropped": int(dropped)}
+        if self.scenario.queues is not None:
+            info["sent"], _, info["lost"] = simulator.clock[0, SENT:].tolist()
         return simulator.observations[0].copy(), reward, False, truncated > 0, info
 
     def action_masks(self) -> np.ndarray:
@@ -108,9 +121,10 @@ class AoCSISchedEnv(gym.Env[np.ndarray, np.ndarray]):
         if self._history is None:
             gym.logger.warn("render() needs a render_mode, given to gym.make")
             return None
+        obs = self._simulator.observations[0]
         if self.render_mode == "ansi":
-            return self._history.text(self._simulator.clock[0, SLOT])
-        return self._history.image()
+            return self._history.text(self._simulator.clock[0, SLOT], obs)
+        return self._history.image(obs)
 
 
 def simulator_of(env: gym.Env) -> Simulator:

@@ -7,6 +7,7 @@ import numpy as np
 from gymnasium.spaces import Box, MultiBinary
 from gymnasium.vector.utils import batch_space
 
+from aocsi_gym.model.layout import Layout
 from aocsi_gym.model.scenario import Scenario
 
 
@@ -68,9 +69,8 @@ class ScoreBox(Box):
 
 
 def observation_space(scenario: Scenario) -> Box:
-    """Last seen states, then capped ages."""
-    top_states = [max(user.n_states - 1, 1) for user in scenario.users]  # a Box needs low < high
-    high = np.array(top_states + [scenario.max_age] * scenario.n_users, np.float32)
+    """Of the raw observation."""
+    high = Layout.of(scenario).high
     return Box(np.zeros_like(high), high, dtype=np.float32)
 
 

@@ -36,11 +36,17 @@ class AoCSISchedVectorEnv(VectorEnv):
         max_episode_steps: int | None = None,
         form: str = "mask",
         features: bool = False,
+        objective: str | None = None,
     ) -> None:
         if render_mode is not None:
             raise ValueError('to render, pass vectorization_mode="sync" to make_vec')
         self.scenario = load_scenario(
-            scenario, n_users=n_users, budget=budget, horizon=horizon, max_age=max_age
+            scenario,
+            n_users=n_users,
+            budget=budget,
+            horizon=horizon,
+            max_age=max_age,
+            objective=objective,
         )
         self._lanes = Lanes(self.scenario, num_envs, form, features, strict)
         self.simulator = self._lanes.simulator

@@ -7,7 +7,7 @@ import numpy as np
 from aocsi_bench import load_results
 from aocsi_bench.analysis.stats import interval
 from aocsi_bench.analysis.text_table import Table, markdown_rows, plus_minus
-from aocsi_bench.store.episode_table import RUN, value_of
+from aocsi_bench.store.episode_table import RUN, throughput_of
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("folders", nargs="+")
@@ -17,7 +17,7 @@ options = parser.parse_args()
 results = load_results(*options.folders)
 wanted = f"phase == 'train' and episode >= {options.from_episode}"
 episodes = results.episodes.query(wanted if options.from_episode else "phase == 'eval'")
-means = episodes.assign(own=value_of).groupby(RUN, sort=False)[["own", "random", "mgf"]].mean()
+means = episodes.assign(own=throughput_of).groupby(RUN, sort=False)[["own", "random", "mgf"]].mean()
 shares = (means["own"] - means["random"]) / (means["mgf"] - means["random"])
 most_seeds = results.summary()["seeds"].max()
 

@@ -28,7 +28,16 @@ class Problem:
         horizon: Slots per episode (H).
         max_age: The cap on observed ages (Γ).
         channels: The true channels; None unless the agent declares `known_statistics`.
+        objective: `"throughput"` or `"fair"`.
+        buffer: With queues, the packets that each holds: one number, or one for each user.
+        delay_cost: With queues, what a packet costs for each slot that it stays queued.
+        arrivals: With queues, each user's mean packets a slot. It is a statistic, like `channels`.
     """
+
+    # Pickles of release 0.1.0 lack these.
+    objective, delay_cost = "throughput", 0.0
+    buffer: np.ndarray | None = None
+    arrivals: np.ndarray | None = None
 
     def __init__(
         self,
@@ -37,6 +46,11 @@ class Problem:
         horizon: int = 1000,
         max_age: int = 32,
         channels: Sequence[Channel] | None = None,
+        *,
+        objective: str = "throughput",
+        buffer: int | Sequence[int] | None = None,
+        delay_cost: float = 0.0,
+        arrivals: float | Sequence[float] | None = None,
     ) -> None:
         self.n_users = whole_number("the number of users", len(rates), 1, MAX_USERS)
         self.budget = whole_number("budget (M)", budget, 1, self.n_users)
@@ -49,17 +63,49 @@ class Problem:
                 raise ValueError(f"rates of user {user} must list a rate ≥ 0 for each state")
         self.n_states = np.array([len(own) for own in self.rates])
         self.channels = channels
+        if (objective, delay_cost) != ("throughput", 0) or not (buffer is arrivals is None):
+            unknown_arrivals = arrivals is None and buffer is not None
+            task = {"objective": objective, "buffer": buffer, "delay_cost": delay_cost}
+            queues = self._scenario(arrivals=0 if unknown_arrivals else arrivals, **task).queues
+            self.objective = objective
+            if queues is not None:
+                self.buffer, self.delay_cost = np.array(queues.buffer), queues.delay_cost
+                self.arrivals = None if unknown_arrivals else np.array(queues.arrivals)
 
     @classmethod
     def of(cls, scenario: Scenario, known_statistics: bool = False) -> Problem:
         """What an agent may know of `scenario`."""
+        queues = dict(vars(scenario.queues)) if scenario.queues else {}
+        if not known_statistics:
+            queues.pop("arrivals", None)
         return cls(
             [user.rates for user in scenario.users],
             scenario.budget,
             scenario.horizon,
             scenario.max_age,
             scenario.users if known_statistics else None,
+            objective=scenario.objective,
+            **queues,
         )
+
+    @property
+    def task(self) -> dict[str, Any]:
+        """The arguments, as plain values, that say what is maximised; none for throughput."""
+        if self.buffer is not None:
+            return {"buffer": self.buffer.tolist(), "delay_cost": self.delay_cost}
+        return {} if self.objective == "throughput" else {"objective": self.objective}
+
+    def stand_in(self) -> Scenario:
+        """A scenario with these shapes and rates, and no statistics."""
+        return self._scenario(**self.task, arrivals=None if self.buffer is None else 0)
+
+    def _scenario(self, **task: Any) -> Scenario:
+        alike = {own.tobytes(): own for own in self.rates}
+        blank = {
+            key: Channel(np.full((len(own),) * 2, 1 / len(own)), own) for key, own in alike.items()
+        }
+        users = [blank[own.tobytes()] for own in self.rates]
+        return Scenario(users, self.budget, self.horizon, self.max_age, **task)
 
     @cached_property
     def rate_table(self) -> np.ndarray:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from aocsi_agents.base import Agent, Problem, checked_flag
-from aocsi_gym import Channel, Scenario
 from aocsi_gym.model.checks import unknown
 from aocsi_gym.wrappers.forms import FORMS
 from aocsi_gym.wrappers.lanes import Lanes
@@ -126,6 +125,4 @@ class SelfTraining(Agent):
 
 def stand_in(problem: Problem, form: str, features: bool) -> Lanes:
     """A lane that is never stepped: it has the problem's shapes and no statistics."""
-    users = [Channel(np.full((len(own),) * 2, 1 / len(own)), own) for own in problem.rates]
-    scenario = Scenario(users, problem.budget, problem.horizon, problem.max_age)
-    return Lanes(scenario, 1, form, features)
+    return Lanes(problem.stand_in(), 1, form, features)

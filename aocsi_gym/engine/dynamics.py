@@ -1,47 +1,49 @@
 """The kernels that play a slot. Every path, single, vector or compiled, runs `play_slot`.
 
-An environment is one lane of these arrays:
-
-    users[lane, field, user]  int32, the fields named below
-    clock[lane, field]        int64, likewise
-
-Whatever else a user carries from slot to slot is a further field, whatever else the scenario fixes
-is a further member of `Tables`, and whatever else happens in a slot is a stage of `play_slot`.
-
-Indices are cast to unsigned, which spares numba's check for negative ones.
+Whatever else happens in a slot is a further stage of it. Indices are cast to unsigned, which spares
+numba's check for negative ones.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 from numpy import uint32
 
+from aocsi_gym.engine.state import (
+    AGE,
+    AGES,
+    BACKLOG,
+    CHOSEN,
+    CSI,
+    DROPPED,
+    FIRST,
+    KEY,
+    LAST,
+    POSITION,
+    REWARD,
+    ROW,
+    SERVED,
+    SLOT,
+    STOP,
+    TRUE,
+    TRUNCATED,
+    WAITED,
+    Lane,
+    Tables,
+)
+from aocsi_gym.engine.tasks import add_to_totals, observe_backlogs, observe_totals, pass_queues
 from aocsi_gym.primitives.draws import FADING, OFFSETS, TIES, UNIFORM_BITS, draw_bits, slot_key
 from aocsi_gym.primitives.jit import inlined_kernel, lean_kernel
 from aocsi_gym.primitives.selection import TIE_BITS, make_key, top_m
 
-# By user. TRUE is the hidden state. A replayed user is at POSITION, within tape[FIRST:STOP].
-ROW, TRUE, CSI, AGE, POSITION, FIRST, STOP = range(7)
-# By place among those served in a slot: who it is, and its LAST state and the age it had WAITED.
-CHOSEN, LAST, WAITED = range(7, 10)
-N_FIELDS = 10
-KEY, SLOT, AGES = range(3)  # AGES is their sum as the last slot began
-# A step's outcome for each lane.
-REWARD, SERVED, DROPPED, TRUNCATED = range(4)
 OK, NOT_A_MASK, OVER_BUDGET = range(3)
 
 
-class Tables(NamedTuple):
-    """What the scenario fixes. A chain's states are rows, and `ROW` is a user's first row."""
-
-    thresholds: np.ndarray  # [edge, row]: a draw at or above it moves beyond state `edge`
-    rates: np.ndarray  # [row]
-    tape: np.ndarray  # recorded states; empty unless they are replayed
-
-
 @lean_kernel
-def start(users: np.ndarray, key: int, stationary: np.ndarray, tape: np.ndarray) -> None:
+def start(
+    users: np.ndarray, clock: np.ndarray, key: int, stationary: np.ndarray, tape: np.ndarray
+) -> None:
     """Begin an episode in one lane: draw each channel from its stationary law and show it."""
+    for field in range(len(clock)):
+        clock[field] = key if field == KEY else 0
     fading, offsets = slot_key(key, FADING, 0), slot_key(key, OFFSETS, 0)
     for user in range(users.shape[1]):
         if len(tape):
@@ -53,7 +55,7 @@ def start(users: np.ndarray, key: int, stationary: np.ndarray, tape: np.ndarray)
             while chance >= stationary[users[ROW, user] + state]:
                 state += 1
         users[TRUE, user] = users[CSI, user] = state
-        users[AGE, user] = 1
+        users[AGE, user], users[BACKLOG, user] = 1, 0
 
 
 @lean_kernel
@@ -105,12 +107,12 @@ def serve(users: np.ndarray, clock: np.ndarray, n_served: int, tables: Tables) -
 
 
 @inlined_kernel
-def play_slot(
-    users: np.ndarray, clock: np.ndarray, tables: Tables, n_served: int, work: np.ndarray
-) -> float:
+def play_slot(lane: Lane, tables: Tables, n_served: int) -> float:
     """Play one slot in one lane, for the first `n_served` CHOSEN users, and return its reward."""
-    move_channels(users, clock, tables, work[0])
-    return serve(users, clock, n_served, tables)
+    move_channels(lane.users, lane.clock, tables, lane.work[0])
+    reward = serve(lane.users, lane.clock, n_served, tables)
+    reward = pass_queues(tables.queues, lane, n_served, tables.rates, reward)
+    return add_to_totals(tables.fair, lane, n_served, tables.rates, reward)
 
 
 @lean_kernel
@@ -156,6 +158,7 @@ def step(
     requests: np.ndarray,
     users: np.ndarray,
     clock: np.ndarray,
+    totals: np.ndarray,
     tables: Tables,
     sizes: tuple[int, int, int, int],
     work: np.ndarray,
@@ -187,8 +190,11 @@ def step(
                 work[2, user] = requests[lane, user] == 1
             choose_by_score(work[2], budget, clock[lane], own[CHOSEN], work)
         served = min(asked, budget)
-        outcome[lane, REWARD] = play_slot(own, clock[lane], tables, served, work)
+        state = Lane(own, clock[lane], totals[lane], work)
+        outcome[lane, REWARD] = play_slot(state, tables, served)
         outcome[lane, SERVED], outcome[lane, DROPPED] = served, asked - served
         outcome[lane, TRUNCATED] = clock[lane, SLOT] >= horizon
         observe(own, max_age, observations[lane])
+        observe_backlogs(tables.queues, own, observations[lane, 2 * n_users :])
+        observe_totals(tables.fair, state, observations[lane, 2 * n_users :])
     return OK

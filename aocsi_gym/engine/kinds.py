@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aocsi_gym.model.channel import Channel
+from aocsi_gym.primitives.draws import UNIFORM_BITS
 from aocsi_gym.primitives.jit import kernel
 
 
@@ -48,3 +49,10 @@ def matrix_powers(transition: np.ndarray, max_age: int) -> np.ndarray:
                     for state in range(width):
                         powers[kind, age, last, state] += weight * transition[kind, via, state]
     return powers
+
+
+def thresholds_of(laws: np.ndarray) -> np.ndarray:
+    """Cumulative laws as integers. A state of probability 0 gets an empty range."""
+    cumulative = np.cumsum(laws, axis=-1)
+    total = cumulative[..., -1:]
+    return (cumulative / np.where(total > 0, total, 1) * 2.0**UNIFORM_BITS).astype(np.int64)

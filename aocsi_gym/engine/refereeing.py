@@ -5,41 +5,54 @@ read one lane's `users` array, for a referee's own kernels.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 from numpy import uint32
 
-from aocsi_gym.engine.dynamics import (
+from aocsi_gym.engine.dynamics import move_channels, play_slot, serve
+from aocsi_gym.engine.state import (
     AGE,
     AGES,
+    ARRIVED,
+    BACKLOG,
     CHOSEN,
     CSI,
     DROPPED,
+    HELD,
     LAST,
+    LEFT,
+    LOST,
+    QUEUED,
     ROW,
     SERVED,
     SLOT,
     TRUE,
     WAITED,
+    FairTables,
+    Lane,
+    QueueTables,
     Tables,
-    move_channels,
-    play_slot,
-    serve,
 )
+from aocsi_gym.engine.tasks import found_rate
 from aocsi_gym.model.scenario import Scenario
 from aocsi_gym.primitives.jit import inlined_kernel
 
 __all__ = [
     "REFEREE_VARIABLE",
+    "FairTables",
     "Lane",
+    "QueueTables",
     "Referee",
     "Tables",
     "ages_before",
+    "backlogs",
     "counts",
+    "held",
     "hidden_row",
     "known",
     "move_channels",
+    "packets",
     "play_slot",
     "serve",
     "service",
@@ -62,14 +75,6 @@ class Referee(Protocol):
         """Every lane has played a slot. Those flagged in `idle` were only waiting for a reset."""
 
 
-class Lane(NamedTuple):
-    """One lane's state, and the scratch space that its kernels need."""
-
-    users: np.ndarray
-    clock: np.ndarray
-    work: np.ndarray
-
-
 @inlined_kernel
 def known(users: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """`[user]` last seen states and true ages."""
@@ -84,11 +89,28 @@ def services(users: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 @inlined_kernel
 def service(users: np.ndarray, place: int, tables: Tables) -> tuple[int, int, int, int, float]:
-    """A service of the last slot: the user, its first row, last state and age, and its earning."""
+    """A service of the last slot: the user, its first row, last state and age, and the rate."""
     at = uint32(users[CHOSEN, place])
-    row = users[ROW, at]
-    earning = tables.rates[uint32(row + users[CSI, at])]
-    return at, row, users[LAST, place], users[WAITED, place], earning  # type: ignore[return-value]
+    rate = found_rate(users, at, tables.rates)
+    return at, users[ROW, at], users[LAST, place], users[WAITED, place], rate  # type: ignore[return-value]
+
+
+@inlined_kernel
+def backlogs(users: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`[user]` backlogs now, and in the last slot between service and arrivals."""
+    return users[BACKLOG], users[LEFT]
+
+
+@inlined_kernel
+def held(users: np.ndarray, place: int) -> int:
+    """The backlog that a user had when it was served in the last slot."""
+    return users[HELD, place]
+
+
+@inlined_kernel
+def packets(clock: np.ndarray) -> tuple[int, int, int]:
+    """A lane's packets that were queued as its last slot began, and that arrived and were lost."""
+    return clock[QUEUED], clock[ARRIVED], clock[LOST]
 
 
 @inlined_kernel

@@ -9,9 +9,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aocsi_gym.engine import dynamics
-from aocsi_gym.engine.dynamics import AGE, CSI, FIRST, KEY, ROW, SLOT, STOP, TRUE, TRUNCATED, Tables
-from aocsi_gym.engine.kinds import kinds_of
-from aocsi_gym.engine.refereeing import REFEREE_VARIABLE, Lane, Referee
+from aocsi_gym.engine.kinds import kinds_of, thresholds_of
+from aocsi_gym.engine.refereeing import REFEREE_VARIABLE, Referee
+from aocsi_gym.engine.state import (
+    AGE,
+    CSI,
+    FIRST,
+    KEY,
+    LOST,
+    N_CLOCK,
+    N_FIELDS,
+    ROW,
+    SENT,
+    SLOT,
+    STOP,
+    TRUE,
+    TRUNCATED,
+    FairTables,
+    Lane,
+    Tables,
+)
+from aocsi_gym.engine.tasks import queue_tables
 from aocsi_gym.model.checks import (
     MAX_HORIZON,
     MAX_TABLE_ENTRIES,
@@ -20,13 +38,14 @@ from aocsi_gym.model.checks import (
     unknown,
     whole_number,
 )
+from aocsi_gym.model.layout import Layout
 from aocsi_gym.model.scenario import Scenario
 from aocsi_gym.primitives.draws import UNIFORM_BITS, next_key
 from aocsi_gym.primitives.jit import bound
 
 
 class Simulator:
-    """`n_lanes` independent copies of a scenario. `dynamics` describes the arrays.
+    """`n_lanes` independent copies of a scenario. `state` describes the arrays.
 
     Attributes:
         referee: If set, it chooses the episodes in place of seeds, and is told of each slot.
@@ -42,16 +61,20 @@ class Simulator:
         self.scenario, self.strict = scenario, strict
         allowed = scenario.budget if strict else n_users
         self.sizes = (scenario.budget, allowed, scenario.horizon, scenario.max_age)
-        self.users = np.zeros((n_lanes, dynamics.N_FIELDS, n_users), np.int32)
-        self.clock = np.zeros((n_lanes, 3), np.int64)
+        self.users = np.zeros((n_lanes, N_FIELDS, n_users), np.int32)
+        self.clock = np.zeros((n_lanes, N_CLOCK), np.int64)
+        self.totals = np.zeros((n_lanes, n_users))
         self.work = np.zeros((3, n_users), np.int64)
         self.requests = np.zeros((n_lanes, n_users))
-        self.observations = np.zeros((n_lanes, 2 * n_users), np.float32)
+        self.observations = np.zeros((n_lanes, len(Layout.of(scenario).high)), np.float32)
         self.outcome = np.zeros((n_lanes, 4))
         self.episodes = [0] * n_lanes
         self.drawn = [scenario] * n_lanes  # each lane's statistics, over all its episodes
         self.current = [scenario.in_episode(1)] * n_lanes  # and in its present episode
         self._tape = self._load_tape()
+        self._queues = queue_tables(scenario.queues) if scenario.queues else None
+        fair = FairTables(scenario.fair_floor, scenario.top_rate, scenario.horizon)
+        self._fair = fair if scenario.objective == "fair" else None
         self._tabulate()
 
     @property
@@ -64,9 +87,14 @@ class Simulator:
         """`[lane]` slots played in the present episode: a view."""
         return self.clock[:, SLOT]
 
-    def lane(self, lane: int) -> Lane:
+    def lane(self, lane: int | slice) -> Lane:
         """A lane's arrays, for a kernel that plays in it."""
-        return Lane(self.users[lane], self.clock[lane], self.work)
+        return Lane(self.users[lane], self.clock[lane], self.totals[lane], self.work)
+
+    def packets(self) -> dict[str, np.ndarray]:
+        """`[lane]` packets sent and lost in the last slot, if there are queues."""
+        fields = {"sent": SENT, "lost": LOST} if self._queues else {}
+        return {name: self.clock[:, field].copy() for name, field in fields.items()}
 
     def truncate(self, lanes: ArrayLike) -> None:
         """Make the step just played the last of these lanes' episodes."""
@@ -126,11 +154,14 @@ class Simulator:
         if changed:
             self._tabulate()
         for lane, key in keys.items():
-            self.clock[lane, KEY], self.clock[lane, SLOT] = key, 0
-            dynamics.start(self.users[lane], key, self._stationary, self._tape)
+            dynamics.start(self.users[lane], self.clock[lane], key, self._stationary, self._tape)
             if csi is not None or aocsi is not None:
                 self._fix_start(lane, csi, aocsi)
             dynamics.observe(self.users[lane], self.scenario.max_age, self.observations[lane])
+        if (
+            self._queues or self._fair
+        ):  # all that these add to the state and to the observation is 0
+            self.totals[list(keys)] = self.observations[list(keys), 2 * self.scenario.n_users :] = 0
 
     def step(self, action: Any, shape: tuple[int, ...], idle: np.ndarray | None = None) -> None:
         """Play one slot in every lane. `action`, of the given shape, holds their masks.
@@ -157,8 +188,8 @@ class Simulator:
         return vars(self) | {"_step": None}
 
     def _bind_step(self) -> Callable[[], int]:
-        state = (self.requests, self.users, self.clock, self.tables, self.sizes, self.work)
-        self._step = bound(dynamics.step, *state, self.observations, self.outcome)
+        state = (self.requests, self.users, self.clock, self.totals, self.tables, self.sizes)
+        self._step = bound(dynamics.step, *state, self.work, self.observations, self.outcome)
         return self._step
 
     def _tabulate(self) -> None:
@@ -167,11 +198,11 @@ class Simulator:
         width = kinds.rates.shape[1]
         rows = dict(zip(distinct, (kinds.of_user * width).reshape(len(distinct), -1), strict=True))
         self.users[:, ROW] = [rows[id(scenario.users)] for scenario in self.current]
-        edges = _thresholds(kinds.transition.reshape(-1, width))
+        edges = thresholds_of(kinds.transition.reshape(-1, width))
         thresholds = np.full((max(width - 1, 1), len(edges)), 2**UNIFORM_BITS)
         thresholds[: width - 1] = edges.T[:-1]
-        self._stationary = _thresholds(kinds.stationary).ravel()
-        self.tables = Tables(thresholds, kinds.rates.ravel(), self._tape)
+        self._stationary = thresholds_of(kinds.stationary).ravel()
+        self.tables = Tables(thresholds, kinds.rates.ravel(), self._tape, self._queues, self._fair)
         self._step = None
 
     def _load_tape(self) -> np.ndarray:
@@ -210,12 +241,5 @@ class Simulator:
             generator = np.random.default_rng(self.clock[lane, KEY])
             for user, channel in enumerate(self.current[lane].users):
                 belief = np.linalg.matrix_power(channel.transition, aocsi[user] - 1)
-                edges = _thresholds(belief[users[CSI, user]])
+                edges = thresholds_of(belief[users[CSI, user]])
                 users[TRUE, user] = (next_key(generator) >> (63 - UNIFORM_BITS) >= edges).sum()
-
-
-def _thresholds(laws: np.ndarray) -> np.ndarray:
-    """Cumulative laws as integers. A state of probability 0 gets an empty range."""
-    cumulative = np.cumsum(laws, axis=-1)
-    total = cumulative[..., -1:]
-    return (cumulative / np.where(total > 0, total, 1) * 2.0**UNIFORM_BITS).astype(np.int64)

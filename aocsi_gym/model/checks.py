@@ -10,6 +10,7 @@ import numpy as np
 MAX_USERS = 100_000
 MAX_STATES = 64
 MAX_AGE = 4096
+MAX_BUFFER = MAX_ARRIVALS = 1000  # packets, and packets a slot
 MAX_HORIZON = 10_000_000
 MAX_TABLE_ENTRIES = 50_000_000  # of any table whose size multiplies users, states and ages
 MAX_SCENARIO_BYTES = 64 * 2**20

@@ -17,9 +17,15 @@ from aocsi_gym.model.checks import (
     MAX_TABLE_ENTRIES,
     MAX_USERS,
     ScenarioError,
+    unknown,
     whole_number,
 )
+from aocsi_gym.model.queues import Queues, check_packets, checked_queues, in_packets
 from aocsi_gym.primitives.draws import statistics_draws
+
+OBJECTIVES = ("throughput", "fair")
+FAIR_FLOOR = 0.001  # of the top rate
+_TASK = ("objective", "arrivals", "buffer", "delay_cost", "packet_size")
 
 
 class Scenario:
@@ -36,10 +42,21 @@ class Scenario:
             from 1. Rates stay the same.
         recordings: For each user, a sequence of states to replay in place of simulating the
             chain. `users` then gives the rates, and what known-statistics agents are told.
+        objective: `"throughput"`, or `"fair"` for proportional fairness.
+        arrivals: Mean packets a slot, for all users or for each. With `buffer`, it gives queues.
+        buffer: The most packets that a queue holds, likewise.
+        delay_cost: What a packet costs for each slot that it stays queued.
+        packet_size: Turns rates into whole packets a slot, rounding down.
 
     Attributes:
         users: The channels of episode 1; where they are drawn, those of seed 0.
+        queues: `arrivals`, `buffer` and `delay_cost`, or None if users always have data.
     """
+
+    # Pickles of release 0.1.0 lack these.
+    objective = "throughput"
+    queues: Queues | None = None
+    _packet_size: float | None = None
 
     def __init__(
         self,
@@ -52,8 +69,14 @@ class Scenario:
         description: str = "",
         changes: Mapping[int, Sequence[Channel]] | None = None,
         recordings: Sequence[ArrayLike] | None = None,
+        objective: str = "throughput",
+        arrivals: float | Sequence[float] | None = None,
+        buffer: int | Sequence[int] | None = None,
+        delay_cost: float = 0.0,
+        packet_size: float | None = None,
     ) -> None:
-        self.templates = _checked_users("users", users, (Channel, RandomOnOff))
+        self._packet_size = packet_size
+        self.templates = self._checked_users("users", users, (Channel, RandomOnOff))
         self.budget = whole_number("budget (M)", budget, 1, len(self.templates))
         self.horizon = whole_number("horizon", horizon, 1, MAX_HORIZON)
         self.max_age = whole_number("max_age", max_age, 1, MAX_AGE)
@@ -69,6 +92,9 @@ class Scenario:
             )
         self.changes = self._checked_changes(changes or {})
         self.recordings = None if recordings is None else self._checked_recordings(recordings)
+        self.objective = objective
+        self.queues = checked_queues(arrivals, buffer, delay_cost, self.n_users)
+        self._check_task()
 
     @property
     def n_users(self) -> int:
@@ -84,6 +110,21 @@ class Scenario:
     def is_replay(self) -> bool:
         """Whether channels play recordings."""
         return self.recordings is not None
+
+    @property
+    def task(self) -> str:
+        """What is to be maximised: `"throughput"`, `"fair"` or `"queues"`."""
+        return "queues" if self.queues else self.objective
+
+    @cached_property
+    def top_rate(self) -> float:
+        """The highest rate of any user."""
+        return max(float(user.rates.max()) for user in set(self.users))
+
+    @property
+    def fair_floor(self) -> float:
+        """What the fair objective adds to each user's throughput (ε), to keep it above zero."""
+        return FAIR_FLOOR * self.top_rate
 
     def for_seed(self, seed: int) -> Scenario:
         """This scenario with its `RandomOnOff` users drawn, once and for all, from `seed`."""
@@ -114,7 +155,18 @@ class Scenario:
             changed["users"] = scaled(self.templates)
             changed["changes"] = {start: scaled(users) for start, users in self.changes.items()}
             changed["recordings"] = self.recordings and scaled(self.recordings)
+            if self.queues:
+                changed |= {
+                    key: scaled(getattr(self.queues, key)) for key in ("arrivals", "buffer")
+                }
         return self._with(**changed) if changed else self
+
+    def with_task(self, **task: Any) -> Scenario:
+        """A copy with another `objective`, `arrivals`, `buffer`, `delay_cost` or `packet_size`."""
+        for key in task:
+            if key not in _TASK:
+                raise TypeError(unknown("argument", key, _TASK))
+        return self._with(**task)
 
     def renamed(self, name: str) -> Scenario:
         """A copy with another label."""
@@ -132,7 +184,44 @@ class Scenario:
 
     def _arguments(self) -> dict[str, Any]:
         fields = ("budget", "horizon", "max_age", "name", "description", "changes", "recordings")
-        return {"users": self.templates} | {field: getattr(self, field) for field in fields}
+        own = {field: getattr(self, field) for field in (*fields, "objective")}
+        return {"users": self.templates} | own | (vars(self.queues) if self.queues else {})
+
+    def _check_task(self) -> None:
+        if self.objective not in OBJECTIVES:
+            raise ScenarioError(unknown("objective", self.objective, OBJECTIVES))
+        if self.objective == "fair" and self.queues:
+            raise ScenarioError(
+                'objective = "fair" cannot be combined with queues: fairness is of users who always '
+                "have data. Drop it, or arrivals and buffer"
+            )
+        if self.objective == "fair" and not self.top_rate:
+            raise ScenarioError('objective = "fair" needs a rate above 0')
+        if self._packet_size is not None and not self.queues:
+            raise ScenarioError("packet_size needs queues: give every user arrivals and a buffer")
+        if self.queues:
+            check_packets(self.users)
+            sizes = min(max(self.queues.buffer), int(self.top_rate)) + 1
+            entries = len(set(self.users)) * self.n_states * sizes
+            entries += len(set(self.queues.arrivals)) * (1 + int(max(self.queues.arrivals)) // 32)
+            if entries > MAX_TABLE_ENTRIES // 64:
+                raise ScenarioError(
+                    f"distinct channels × states × packets that a slot can carry is about "
+                    f"{entries:,}; the limit is {MAX_TABLE_ENTRIES // 64:,}"
+                )
+
+    def _checked_users(self, field: str, users: Any, allowed: tuple[type, ...]) -> tuple[Any, ...]:
+        if not isinstance(users, Iterable):
+            raise ScenarioError(f"{field} must be a list with a Channel for each user")
+        users = tuple(users)
+        whole_number(f"the number of {field}", len(users), 1, MAX_USERS)
+        for number, user in enumerate(users):
+            if not isinstance(user, allowed):
+                raise ScenarioError(f"{field}: user {number} is {user!r}, not a Channel")
+        if self._packet_size is None:
+            return users
+        converted = {user: in_packets(user, self._packet_size) for user in set(users)}
+        return tuple(converted[user] for user in users)
 
     def _draw(self, seed: int) -> tuple[Channel, ...]:
         if not self.is_drawn:
@@ -151,7 +240,7 @@ class Scenario:
         for episode, channels in changes.items():
             start = whole_number("a change's episode", episode, 2)
             field = f"the change at episode {start}"
-            users = _checked_users(field, channels, (Channel,))
+            users = self._checked_users(field, channels, (Channel,))
             if len(users) != self.n_users:
                 raise ScenarioError(f"{field} has {len(users)} users, not {self.n_users}")
             for user, (new, old) in enumerate(zip(users, self.users, strict=True)):
@@ -183,7 +272,8 @@ class Scenario:
     def _identity(self) -> tuple:
         recordings = tuple(states.tobytes() for states in self.recordings or ())
         sizes = (self.budget, self.horizon, self.max_age)
-        return (self.templates, sizes, tuple(self.changes.items()), recordings)
+        task = (self.objective, self.queues)
+        return (self.templates, sizes, tuple(self.changes.items()), recordings, task)
 
     def __eq__(self, other: object) -> bool:
         """Equal scenarios pose the same problem; names do not count."""
@@ -197,14 +287,3 @@ class Scenario:
 
     def __repr__(self) -> str:
         return f"<Scenario {self.name!r}: N={self.n_users}, M={self.budget}, H={self.horizon}>"
-
-
-def _checked_users(field: str, users: Iterable[Any], allowed: tuple[type, ...]) -> tuple[Any, ...]:
-    if not isinstance(users, Iterable):
-        raise ScenarioError(f"{field} must be a list with a Channel for each user")
-    users = tuple(users)
-    whole_number(f"the number of {field}", len(users), 1, MAX_USERS)
-    for number, user in enumerate(users):
-        if not isinstance(user, allowed):
-            raise ScenarioError(f"{field}: user {number} is {user!r}, not a Channel")
-    return users

@@ -7,7 +7,7 @@ import numpy as np
 
 from aocsi_gym.primitives.jit import kernel, lean_kernel
 
-FADING, TIES, OFFSETS, STATISTICS = range(4)  # independent streams under one key
+FADING, TIES, OFFSETS, STATISTICS, ARRIVALS = range(5)  # independent streams under one key
 UNIFORM_BITS = 53
 
 

@@ -37,9 +37,14 @@ def load_scenario(
     budget: int | None = None,
     horizon: int | None = None,
     max_age: int | None = None,
+    objective: str | None = None,
 ) -> Scenario:
-    """A built-in name, a TOML file or a `Scenario`, resized as by `Scenario.resized`."""
-    return _find(scenario).resized(n_users, budget, horizon, max_age)
+    """A built-in name, a TOML file or a `Scenario`, resized as by `Scenario.resized`.
+
+    `objective` replaces the scenario's own.
+    """
+    found = _find(scenario).resized(n_users, budget, horizon, max_age)
+    return found if objective is None else found.with_task(objective=objective)
 
 
 def save_scenario(

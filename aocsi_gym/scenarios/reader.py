@@ -1,4 +1,4 @@
-"""Building a scenario from a parsed file that fits `scenario_schema`."""
+"""Building a scenario from a parsed file that fits `schema`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +10,11 @@ from aocsi_gym.model.checks import MAX_USERS, ScenarioError, whole_number
 from aocsi_gym.model.scenario import Scenario
 
 _Group = dict[str, Any]
+_QUEUE = ("arrivals", "buffer")
+_AT_THE_TOP = (
+    *("budget", "horizon", "max_age", "description"),
+    *("objective", "delay_cost", "packet_size"),
+)
 
 
 def _from_snr_db(transition: Any, snr_db: list[float], bandwidth: float = 1.0) -> Channel:
@@ -39,15 +44,16 @@ def build_scenario(file: dict[str, Any], default_name: str) -> Scenario:
             raise ScenarioError(f"two changes have episode = {episode}")
         if any("recording" in group for group in change["users"]):
             raise ScenarioError(f"the change at episode {episode} cannot have a recording")
+        if (queues := _queues(change["users"])) and queues != _queues(file["users"]):
+            raise ScenarioError(f"the change at episode {episode} cannot alter arrivals or buffer")
         changes[episode] = _users(change["users"], f"change at episode {episode}, ")
     scenario = Scenario(
         _users(file["users"]),
         name=file.get("name", default_name),
         changes=changes,
         recordings=_recordings(file["users"]),
-        **{
-            key: file[key] for key in ("budget", "horizon", "max_age", "description") if key in file
-        },
+        **_queues(file["users"]),
+        **{key: file[key] for key in _AT_THE_TOP if key in file},
     )
     return scenario.for_seed(file["statistics_seed"]) if "statistics_seed" in file else scenario
 
@@ -68,12 +74,28 @@ def _users(groups: list[_Group], context: str = "") -> list[Any]:
 
 
 def _channel(group: _Group) -> Channel | RandomOnOff:
-    given = {key: value for key, value in group.items() if key not in ("count", "recording")}
+    given = {
+        key: value for key, value in group.items() if key not in ("count", "recording", *_QUEUE)
+    }
     for required, optional, build in _WAYS:
         if set(given) - optional == set(required):
             return build(**given)
     ways = "; ".join(" + ".join(required) for required, _, _ in _WAYS)
     raise ScenarioError(f"has {' + '.join(given) or 'no channel'}, but needs one of: {ways}")
+
+
+def _queues(groups: list[_Group]) -> dict[str, Any]:
+    """`arrivals` and `buffer` for each user, or neither."""
+    if not any(key in group for group in groups for key in _QUEUE):
+        return {}
+    for number, group in enumerate(groups):
+        if missing := [key for key in _QUEUE if key not in group]:
+            raise ScenarioError(
+                f"users[{number}] lacks {' and '.join(missing)}: with queues, every group needs "
+                "both arrivals and a buffer"
+            )
+    counts = [min(group.get("count", 1), MAX_USERS) for group in groups]
+    return {key: np.repeat([group[key] for group in groups], counts).tolist() for key in _QUEUE}
 
 
 def _recordings(groups: list[_Group]) -> list[np.ndarray] | None:

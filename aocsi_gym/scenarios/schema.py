@@ -30,6 +30,8 @@ class _Group(_Table):
     mean: list[float] | None = None
     correlation: list[float] | None = None
     recording: str | None = None
+    arrivals: float | None = None
+    buffer: int | None = None
 
 
 class _Change(_Table):
@@ -44,6 +46,9 @@ class _File(_Table):
     budget: int
     horizon: int | None = None
     max_age: int | None = None
+    objective: str = "throughput"
+    delay_cost: float = 0.0
+    packet_size: float | None = None
     statistics_seed: int | None = None
     users: list[_Group]
     changes: list[_Change] = []
@@ -51,10 +56,10 @@ class _File(_Table):
 
 def check_schema(content: dict[str, Any]) -> None:
     """Raise `ScenarioError` unless a parsed file has known keys with values of the right types."""
-    if content.get("format_version", 1) != FORMAT_VERSION:
+    if content.get("format_version", 1) not in range(1, FORMAT_VERSION + 1):
         raise ScenarioError(
             f"format_version is {content['format_version']!r} and this release reads "
-            f"{FORMAT_VERSION}; upgrade aocsi-gym"
+            f"up to {FORMAT_VERSION}; upgrade aocsi-gym"
         )
     try:
         _File.model_validate(content)

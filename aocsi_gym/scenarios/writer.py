@@ -7,19 +7,25 @@ from itertools import groupby
 import numpy as np
 
 from aocsi_gym.model.channel import Channel, RandomOnOff
+from aocsi_gym.model.queues import Queues
 from aocsi_gym.model.scenario import Scenario
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _STATES_PER_LINE = 50
 
 
 def format_scenario(scenario: Scenario, user_notes: Sequence[str] | None = None) -> str:
     """TOML that reads back as exactly this scenario, with a comment above each user if given."""
-    lines = [f"format_version = {FORMAT_VERSION}", f"name = {_quoted(scenario.name)}"]
+    version = 1 if scenario.task == "throughput" else 2  # the oldest that can say it
+    lines = [f"format_version = {version}", f"name = {_quoted(scenario.name)}"]
     if scenario.description:
         lines.append(f"description = {_quoted(scenario.description)}")
     lines += [f"{key} = {getattr(scenario, key)}" for key in ("budget", "horizon", "max_age")]
-    lines += _groups("users", scenario.templates, scenario.recordings, user_notes)
+    if scenario.objective != "throughput":
+        lines.append(f"objective = {_quoted(scenario.objective)}")
+    if scenario.queues:
+        lines.append(f"delay_cost = {scenario.queues.delay_cost}")
+    lines += _groups("users", scenario.templates, scenario.recordings, user_notes, scenario.queues)
     for episode, users in scenario.changes.items():
         lines += ["", "[[changes]]", f"episode = {episode}", *_groups("changes.users", users)]
     return "\n".join(lines) + "\n"
@@ -30,15 +36,26 @@ def _groups(
     users: Sequence[Channel | RandomOnOff],
     recordings: Sequence[np.ndarray] | None = None,
     notes: Sequence[str] | None = None,
+    queues: Queues | None = None,
 ) -> list[str]:
+    def queue(user: int) -> list[str]:
+        keys = ("arrivals", "buffer") if queues else ()
+        return [f"{key} = {getattr(queues, key)[user]}" for key in keys]
+
     def alike(user: int) -> tuple:
-        return users[user], recordings and recordings[user].tobytes(), notes and notes[user]
+        recording = recordings and recordings[user].tobytes()
+        return users[user], recording, notes and notes[user], queue(user)
 
     lines = []
     for _, members in groupby(range(len(users)), alike):
         first, *others = members
         lines += ["", f"# {_quoted(notes[first])[1:-1]}"] if notes else [""]
-        lines += [f"[[{table}]]", f"count = {1 + len(others)}", *_channel(users[first])]
+        lines += [
+            f"[[{table}]]",
+            f"count = {1 + len(others)}",
+            *queue(first),
+            *_channel(users[first]),
+        ]
         if recordings:
             states = list(map(str, recordings[first].tolist()))
             starts = range(0, len(states), _STATES_PER_LINE)

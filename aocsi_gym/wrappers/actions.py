@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
-from aocsi_gym.engine.dynamics import AGE
+from aocsi_gym.engine.state import AGE
 from aocsi_gym.env import METADATA, AoCSISchedEnv, simulator_of
 from aocsi_gym.spaces import with_picks
 from aocsi_gym.wrappers.forms import MaskForm, ScoresForm, SequentialForm, SubsetForm
@@ -89,6 +89,7 @@ class SequentialAction(_FormWrapper):
         if masks is None:
             terminated = truncated = False
             info = {"aocsi": self._form.simulator.users[0, AGE].copy(), "dropped": 0}
+            info |= dict.fromkeys(self._form.simulator.packets(), 0)
         else:
             self._latest, reward, terminated, truncated, info = self.env.step(masks[0])
         info["repaired"] = int(self._form.repaired[0])

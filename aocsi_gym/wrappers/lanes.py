@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 from gymnasium.utils.seeding import np_random
 
-from aocsi_gym.engine.dynamics import DROPPED, REWARD, TRUNCATED
 from aocsi_gym.engine.simulator import Simulator
+from aocsi_gym.engine.state import DROPPED, REWARD, TRUNCATED
 from aocsi_gym.model.checks import unknown
+from aocsi_gym.model.layout import Layout
 from aocsi_gym.model.scenario import Scenario
 from aocsi_gym.spaces import observation_space, with_picks
 from aocsi_gym.wrappers.forms import FORMS, SequentialForm
-from aocsi_gym.wrappers.observations import feature_space, user_features
+from aocsi_gym.wrappers.observations import feature_space
 
 
 class Lanes:
@@ -26,14 +27,15 @@ class Lanes:
     ) -> None:
         if form not in FORMS:
             raise ValueError(unknown("form", form, FORMS))
-        self.scenario, self.features = scenario, features
+        self.scenario, self.features, self.layout = scenario, features, Layout.of(scenario)
         self.simulator = Simulator(scenario, n_lanes, strict)
         self.form = FORMS[form](self.simulator)
         self._picks = self.form if isinstance(self.form, SequentialForm) else None
+        self._played = False  # whether the last step completed a slot
         self._generators: dict[int, np.random.Generator] = {}
         self.observation_space = observation_space(scenario)
         if features:
-            self.observation_space = feature_space(scenario, self._picks is not None)
+            self.observation_space = feature_space(self.layout, self._picks is not None)
         elif self._picks:
             self.observation_space = with_picks(self.observation_space, scenario.n_users)
 
@@ -72,6 +74,7 @@ class Lanes:
     def step(self, actions: Any, idle: np.ndarray | None = None) -> None:
         """Take an action in each lane. `idle` is as for `Simulator.step`."""
         simulator, masks = self.simulator, self.form.masks(actions)
+        self._played = masks is not None
         if masks is None:
             simulator.outcome[:] = 0
         else:
@@ -79,11 +82,11 @@ class Lanes:
 
     def observations(self) -> np.ndarray:
         """`[lane, ...]`: what each shows now, in a new array."""
-        raw, scenario = self.simulator.observations, self.scenario
+        raw = self.simulator.observations
         if self._picks:
             raw = np.concatenate([raw, self._picks.picked], axis=1, dtype=np.float32)
         if self.features:
-            return user_features(raw, scenario.n_users, scenario.n_states, scenario.max_age)
+            return self.layout.features(raw)
         return raw if self._picks else raw.copy()
 
     def rewards(self) -> np.ndarray:
@@ -98,4 +101,5 @@ class Lanes:
         """The single environment's info, with a first axis of lanes."""
         dropped = self.simulator.outcome[:, DROPPED].astype(np.int64)
         infos = {"aocsi": self.simulator.ages.copy(), "dropped": dropped}
+        infos |= {key: own * self._played for key, own in self.simulator.packets().items()}
         return infos | {"repaired": self._picks.repaired.astype(np.int64)} if self._picks else infos

@@ -7,26 +7,15 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.utils import RecordConstructorArgs
 
-from aocsi_gym.engine.dynamics import AGE, CSI
+from aocsi_gym.engine.state import AGE, CSI
 from aocsi_gym.env import simulator_of
-from aocsi_gym.model.scenario import Scenario
+from aocsi_gym.model.layout import Layout
 from aocsi_gym.spaces import observation_space, with_picks
 
 
-def user_features(
-    observations: np.ndarray, n_users: int, n_states: int, max_age: int
-) -> np.ndarray:
-    """`[..., user × feature]` from raw observations: one-hot state, scaled age, then any pick."""
-    blocks = observations.reshape(*observations.shape[:-1], -1, n_users).swapaxes(-1, -2)
-    one_hot = blocks[..., :1] == np.arange(n_states)
-    scaled_age = np.minimum(np.log(blocks[..., 1:2]) / np.float32(np.log(max(max_age, 2))), 1)
-    features = np.concatenate([one_hot, scaled_age, blocks[..., 2:]], axis=-1, dtype=np.float32)
-    return features.reshape(*observations.shape[:-1], -1)
-
-
-def feature_space(scenario: Scenario, picks: bool) -> spaces.Box:
-    """The space of `user_features`."""
-    return spaces.Box(0, 1, (scenario.n_users * (scenario.n_states + 1 + picks),), np.float32)
+def feature_space(layout: Layout, picks: bool) -> spaces.Box:
+    """The space of `Layout.features`."""
+    return spaces.Box(0, 1, (layout.n_users * layout.n_features(picks),), np.float32)
 
 
 class _RawObservationWrapper(gym.ObservationWrapper, RecordConstructorArgs):
@@ -34,6 +23,7 @@ class _RawObservationWrapper(gym.ObservationWrapper, RecordConstructorArgs):
         RecordConstructorArgs.__init__(self)
         gym.ObservationWrapper.__init__(self, env)
         self._scenario = simulator_of(env).scenario
+        self._layout = Layout.of(self._scenario)
         raw = observation_space(self._scenario)
         self._has_picks = env.observation_space == with_picks(raw, self._scenario.n_users)
         if env.observation_space != raw and not self._has_picks:
@@ -47,22 +37,20 @@ class _RawObservationWrapper(gym.ObservationWrapper, RecordConstructorArgs):
 class FeatureObservation(_RawObservationWrapper):
     """Features for networks, all in 0..1 and free of channel statistics.
 
-    The observation reshapes to `[user, feature]`: the one-hot last state, log(age) / log(max_age)
-    and, in the sequential form, whether the user is picked.
+    The observation reshapes to `[user, feature]`: the one-hot last state, log(age) / log(max_age);
+    with queues, backlog / buffer; under fairness, log(1 + total / ε) / log(1001) and the share of
+    the episode played; and last, in the sequential form, whether it is picked.
     """
 
     def _space(self) -> spaces.Space:
-        return feature_space(self._scenario, self._has_picks)
+        return feature_space(self._layout, self._has_picks)
 
     def observation(self, observation: np.ndarray) -> np.ndarray:
-        scenario = self._scenario
-        return user_features(observation, scenario.n_users, scenario.n_states, scenario.max_age)
+        return self._layout.features(observation)
 
 
 class DictObservation(_RawObservationWrapper):
-    """The raw observation by name: `csi`, `aocsi` and, in the sequential form, `picked`."""
-
-    _KEYS = ("csi", "aocsi", "picked")
+    """The raw observation by name: `csi`, `aocsi`, any `backlog`, `total` and `progress`, `picked`."""
 
     def _space(self) -> spaces.Space:
         assert isinstance(self.env.observation_space, spaces.Box)
@@ -72,16 +60,15 @@ class DictObservation(_RawObservationWrapper):
         )
 
     def observation(self, observation: np.ndarray) -> dict[str, np.ndarray]:
-        blocks = observation.reshape(-1, self._scenario.n_users)
-        return {key: block.copy() for key, block in zip(self._KEYS, blocks, strict=False)}
+        return {key: block.copy() for key, block in self._layout.blocks(observation).items()}
 
 
 class BeliefObservation(_RawObservationWrapper):
     """PRIVILEGED: each user's true law of the state that serving it now would find.
 
     It is computed from the channel statistics, so an agent that sees it compares with the
-    known-statistics agents, not with learners. The observation reshapes to `[user, state]`, with
-    a last column of picks in the sequential form. `info["privileged"]` is True.
+    known-statistics agents, not with learners. The observation reshapes to `[user, state]`, and then
+    has the columns that follow the age in `FeatureObservation`. `info["privileged"]` is True.
     """
 
     privileged = True
@@ -90,18 +77,17 @@ class BeliefObservation(_RawObservationWrapper):
         scenario = self._scenario
         if scenario.is_replay:
             raise ValueError("a replayed scenario has no true beliefs")
-        width = scenario.n_states + self._has_picks
+        width = self._layout.n_features(self._has_picks) - 1
         return spaces.Box(0, 1, (scenario.n_users * width,), np.float32)
 
     def observation(self, observation: np.ndarray) -> np.ndarray:
         simulator, n_users = simulator_of(self.env), self._scenario.n_users
         csi, ages = simulator.users[0, CSI], simulator.users[0, AGE]
-        beliefs = np.zeros((n_users, self._scenario.n_states + self._has_picks), np.float32)
+        n_states, features = self._scenario.n_states, self._layout.features(observation)
+        beliefs = np.delete(features.reshape(n_users, -1), n_states, axis=1)
         for user, channel in enumerate(simulator.current[0].users):
             power = np.linalg.matrix_power(channel.transition, int(ages[user]))
             beliefs[user, : channel.n_states] = power[csi[user]]
-        if self._has_picks:
-            beliefs[:, -1] = observation[2 * n_users :]
         return beliefs.clip(0, 1).ravel()
 
     def reset(

@@ -41,7 +41,7 @@ class IndexAgent(Agent):
         self.slot, self._span, self._served = 0, None, None
 
     def act(self, obs: np.ndarray, info: dict[str, Any]) -> np.ndarray:
-        return self._choose(*self._checked(obs[: len(obs) // 2], info["aocsi"]))
+        return self._choose(*self._checked(obs[: len(info["aocsi"])], info["aocsi"]))
 
     def schedule(self, csi: ArrayLike, aocsi: ArrayLike) -> np.ndarray:
         """The mask for the next slot, from each user's last seen state and true age.

@@ -36,7 +36,7 @@ class Learner(IndexAgent):
     def observe(
         self, obs: np.ndarray, info: dict[str, Any], reward: float, next_obs: np.ndarray
     ) -> None:
-        self._learn_from(*self._checked(*np.reshape(next_obs, (2, -1))))
+        self._learn_from(*self._checked(*np.reshape(next_obs[: 2 * self.problem.n_users], (2, -1))))
 
     def has_evidence(self) -> bool:
         """Whether it has observed anything since it was started."""

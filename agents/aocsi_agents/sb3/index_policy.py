@@ -9,8 +9,8 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 
+from aocsi_gym.model.layout import Layout
 from aocsi_gym.spaces import ScoreBox
-from aocsi_gym.wrappers.observations import user_features
 
 _STACKED = "IndexPolicy cannot tell users apart in stacked frames: leave out VecFrameStack"
 _NORMALISED = (
@@ -82,11 +82,12 @@ class IndexPolicy(BasePolicy):
         super().__init__(observation_space, action_space, **optimizer)
         self.n_users, self.budget, self.width = action_space.shape[0], action_space.budget, width
         high = observation_space.high
-        # States and max_age, if features are still to be made from a raw observation.
-        self._raw = (int(high[: self.n_users].max()) + 1, int(high[-1])) if high.max() > 1 else None
-        if self._raw and len(high) != 2 * self.n_users:
-            raise ValueError(_STACKED)
-        n_features = self._raw[0] + 1 if self._raw else len(high) // self.n_users
+        self._raw = None  # the layout, if features are still to be made from a raw observation
+        if high.max() > 1 or len(high) % self.n_users:
+            self._raw = Layout(self.n_users, high, int(high[: self.n_users].max()) + 1)
+            if len(high) - 2 * self.n_users not in (0, self.n_users, self.n_users + 1):
+                raise ValueError(_STACKED)
+        n_features = self._raw.n_features() if self._raw else len(high) // self.n_users
         self.actor = _SharedNetwork(self.n_users, n_features, width)
         self.critic = _SharedNetwork(self.n_users, n_features, width)
         self.optimizer = self.optimizer_class(
@@ -120,7 +121,7 @@ class IndexPolicy(BasePolicy):
         cells = np.array([(state, age + 1) for state in range(n_states) for age in range(max_age)])
         obs = np.repeat(cells, self.n_users, axis=1).astype(np.float32)
         if not self._raw:
-            obs = user_features(obs, self.n_users, n_states, max_age)
+            obs = Layout(self.n_users, obs[-1], n_states).features(obs)
         with torch.no_grad():
             table = self.indices(torch.as_tensor(obs, device=self.device)).cpu().numpy()
         return table.T.reshape(self.n_users, n_states, max_age)
@@ -130,9 +131,9 @@ class IndexPolicy(BasePolicy):
 
     def _features(self, obs: Tensor) -> Tensor:
         if self._raw:
-            if (obs < 0).any() or (obs % 1).any():
+            if (obs < 0).any() or (obs[:, : 2 * self.n_users] % 1).any():
                 raise ValueError(_NORMALISED)
-            features = user_features(obs.cpu().numpy(), self.n_users, *self._raw)
+            features = self._raw.features(obs.cpu().numpy())
             obs = torch.as_tensor(features, device=obs.device)
         users = obs.float().reshape(len(obs), self.n_users, -1)
         if users.shape[-1] > 2 and not users[:, 0].any(-1).all():  # a stack begins with zeros

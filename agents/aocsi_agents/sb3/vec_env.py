@@ -17,7 +17,7 @@ class AoCSIVecEnv(VecEnv):
         form: `"mask"`, `"scores"`, `"subset"` or `"sequential"`.
         features: Observe as through `FeatureObservation`.
         strict: As for the single environment.
-        **sizes: `n_users`, `budget`, `horizon` and `max_age`, likewise.
+        **sizes: `n_users`, `budget`, `horizon`, `max_age` and `objective`, likewise.
     """
 
     render_mode = None
@@ -30,7 +30,7 @@ class AoCSIVecEnv(VecEnv):
         form: str = "mask",
         features: bool = False,
         strict: bool = False,
-        **sizes: int,
+        **sizes: Any,
     ) -> None:
         self.scenario = load_scenario(scenario, **sizes)
         self.lanes = Lanes(self.scenario, num_envs, form, features, strict)

@@ -13,7 +13,7 @@ from aocsi_bench.analysis.rankings import across_table, ranking_tables
 from aocsi_bench.analysis.results import Results
 from aocsi_bench.analysis.summaries import PER_SEED_COLUMNS
 from aocsi_bench.analysis.text_table import Table
-from aocsi_bench.store.episode_table import RUN, from_csv, to_csv, value_of
+from aocsi_bench.store.episode_table import RUN, from_csv, to_csv
 from aocsi_gym.io.files import write_atomically
 
 _DATA = Path(__file__).with_name("leaderboard_runs")
@@ -24,7 +24,7 @@ class Leaderboard:
     """Per-seed figures, the settings they were measured under, and who could not run.
 
     Attributes:
-        curves: `[row of per_seed, training episode]` values of what is scored.
+        curves: `[row of per_seed, training episode]` objectives; NaN where they were not kept.
     """
 
     per_seed: pd.DataFrame
@@ -39,8 +39,8 @@ class Leaderboard:
             name: {key: value for key, value in own.items() if key != "definition"}
             for name, own in results.scenarios.items()
         }
-        train = results.episodes.query("phase == 'train'").assign(value=value_of)
-        curves = train.pivot(index=RUN, columns="episode", values="value")
+        train = results.episodes.query("phase == 'train'")
+        curves = train.pivot(index=RUN, columns="episode", values="objective")
         curves = curves.loc[pd.MultiIndex.from_frame(results.per_seed[RUN])]
         return cls(results.per_seed, settings, results.absent, curves.to_numpy(np.float32))
 

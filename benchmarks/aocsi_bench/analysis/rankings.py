@@ -17,12 +17,17 @@ from aocsi_bench.analysis.summaries import (
 from aocsi_bench.analysis.text_table import Table, digits_for, plus_minus
 
 LEGEND = (
-    "± is a 95% interval over seeds. Throughput (per slot), score, fairness, age and dropped are "
-    "of the frozen policy on held-out fading; learning score and the cumulative regrets are of "
-    "the training episodes. Score 0 is random and 1 is the best possible. An agent shares "
+    "± is a 95% interval over seeds. The learning score and the cumulative regrets are of the "
+    "training episodes; all else is of the frozen policy on held-out fading, with throughputs "
+    "per slot. Score 0 is random and 1 is the best possible. An agent shares "
     "the rank above it unless one who holds that rank is clearly ahead of it, paired by seed."
 )
 
+_TASKS = {
+    "throughput": "",
+    "fair": " The objective is the geometric mean of users' throughputs.",
+    "queues": " The objective is packets sent less the cost of delay, per slot.",
+}
 _CEILINGS = {
     "optimum": "the exact optimum",
     "bound": "the upper bound",
@@ -38,23 +43,19 @@ def ranking_tables(
 ) -> list[Table]:
     """A ranked table for each scenario."""
     summary, tables = summarise(per_seed), []
-    header = ["#", "agent", "throughput", "score", "learning score", "regret", "regret vs mgf"]
-    header += ["fairness", "age", "dropped", "seeds", "slots used", "seconds"]
     for name, settings in scenarios.items():
-        ranked = summary[summary["scenario"] == name].to_dict("records")
-        digits = digits_for(summary.loc[summary["scenario"] == name, "throughput"].max())
-        regret_digits = max(0, digits - 4)
-        shown = {"throughput": digits, "score": 3, "train_score": 3}
-        shown |= {"regret": regret_digits, "regret_vs_mgf": regret_digits}
+        own, task = summary[summary["scenario"] == name], settings.get("task", "throughput")
+        ranked, digits = own.to_dict("records"), digits_for(own[RANKED_ON].abs().max())
+        columns = _columns(task, digits, digits_for(own["throughput"].max()))
+        header = ["#", "agent", *(title for title, _, _ in columns.values())]
         rows = [
             [
                 "-" if row["unranked"] else str(row["rank"]),
                 row["agent"],
-                *(plus_minus(row[key], row[f"{key}_ci"], places) for key, places in shown.items()),
-                *(plus_minus(row[key], digits=2) for key in ("fairness", "mean_age", "dropped")),
-                str(row["seeds"]),
-                plus_minus(row["slots_used"], digits=0),
-                plus_minus(row["seconds"], digits=2),
+                *(
+                    plus_minus(row[key], row[f"{key}_ci"] if interval else math.nan, places)
+                    for key, (_, places, interval) in columns.items()
+                ),
             ]
             for row in ranked
         ]
@@ -62,15 +63,37 @@ def ranking_tables(
             **settings
         )
         runs = per_seed[per_seed["scenario"] == name]
-        caption += _yardsticks(runs, digits)
+        caption += _TASKS[task] + _yardsticks(runs, digits)
         notes = [f"{agent} {why}" for (scenario, agent), why in absent.items() if scenario == name]
         reasons = unranked(runs)
         notes += [f"{agent} is not ranked: {why}" for agent, why in reasons.items()]
         notes += _off_budget(runs, settings["episodes"] * settings["horizon"])
-        table = Table(name, caption, [list(header), *rows], notes)
+        table = Table(name, caption, [header, *rows], notes)
         _explain_ranks(table, runs[~runs["agent"].isin(reasons)], ranked, RANKED_ON, digits)
         tables.append(table)
     return tables
+
+
+def _columns(task: str, digits: int, rate_digits: int) -> dict[str, tuple[str, int, bool]]:
+    """Each measure's title, its decimals, and whether it is shown with its interval."""
+    plain, regret_digits = task == "throughput", max(0, digits - 4)
+    queues = {"mean_delay": ("delay", 2, False), "lost": ("lost", 3, False)}
+    return {
+        "objective": ("throughput" if plain else "objective", digits, True),
+        "score": ("score", 3, True),
+        "train_score": ("learning score", 3, True),
+        "regret": ("regret", regret_digits, True),
+        "regret_vs_mgf": ("regret vs mgf", regret_digits, True),
+        **({} if plain else {"throughput": ("throughput", max(0, rate_digits - 1), False)}),
+        **(queues if task == "queues" else {}),
+        "worst_throughput": ("worst user", max(0, rate_digits - 1), False),
+        "fairness": ("fairness", 2, False),
+        "mean_age": ("age", 2, False),
+        "dropped": ("dropped", 2, False),
+        "seeds": ("seeds", 0, False),
+        "slots_used": ("slots used", 0, False),
+        "seconds": ("seconds", 2, False),
+    }
 
 
 def _off_budget(runs: pd.DataFrame, budget: int) -> list[str]:
@@ -111,7 +134,11 @@ def _yardsticks(runs: pd.DataFrame, digits: int) -> str:
     row = runs[["random", "best", "score"]].mean(skipna=False)
     text = f" Random earns {row['random']:,.{digits}f}"
     if math.isnan(row["best"]):
-        return f"{text}; the scenario is too large for a ceiling, so there is no score."
+        unproven = "unproven" in set(runs["best_kind"])
+        why = (
+            "no ceiling is proven for it" if unproven else "the scenario is too large for a ceiling"
+        )
+        return f"{text}; {why}, so there is no score."
     kind = ceiling_kinds(runs["best_kind"])
     kind = _CEILINGS.get(kind, kind)
     text += f" and the best possible, {kind}, is {row['best']:,.{digits}f}."

@@ -16,7 +16,7 @@ from aocsi_bench.analysis.summaries import (
     summarise,
 )
 from aocsi_bench.analysis.text_table import as_text
-from aocsi_bench.store.episode_table import RUN, score_of, value_of
+from aocsi_bench.store.episode_table import RUN, score_of, throughput_of
 from aocsi_bench.store.folder import Key, RunFolder
 
 
@@ -50,8 +50,9 @@ class Results:
         """
         if self.episodes.empty:
             return pd.DataFrame(columns=PER_SEED_COLUMNS)
-        frame = self.episodes.assign(throughput=value_of(self.episodes)).sort_values("episode")
+        frame = self.episodes.assign(throughput=throughput_of(self.episodes)).sort_values("episode")
         means = ["throughput", "random", "best", "fairness", "mean_age", "dropped"]
+        means += ["objective", "worst_throughput", "mean_delay", "lost"]
         budgets = frame["scenario"].map({n: own["episodes"] for n, own in self.scenarios.items()})
         within = frame[(frame["phase"] == "train") & (frame["episode"] <= budgets)]
         train, held_out = within.groupby(RUN), frame[frame["phase"] == "eval"].groupby(RUN)
@@ -65,9 +66,10 @@ class Results:
         table = table.join(held_out[means].mean())
         table["slots_used"] = pd.to_numeric(table["slots_used"])
         table = table.assign(
-            score=score_of(table["throughput"], table["random"], table["best"]),
+            score=score_of(table["objective"], table["random"], table["best"]),
             train_throughput=learning["throughput"],
-            train_score=score_of(learning["throughput"], learning["random"], learning["best"]),
+            train_objective=learning["objective"],
+            train_score=score_of(learning["objective"], learning["random"], learning["best"]),
             regret=train["regret"].last(),
             regret_vs_mgf=train["regret_vs_mgf"].last(),
             best_kind=frame.groupby(RUN, sort=False)["best_kind"].agg(ceiling_kinds),
@@ -90,7 +92,7 @@ class Results:
         return summarise(self.per_seed)
 
     def paired(self) -> pd.DataFrame:
-        """Held-out throughput of each `agent` less each `other`, on the seeds they share."""
+        """The held-out objective of each `agent` less each `other`, on the seeds they share."""
         columns = self.per_seed[[*RUN, RANKED_ON]].dropna().rename(columns={RANKED_ON: "value"})
         pairs = columns.merge(columns.rename(columns={"agent": "other"}), on=["scenario", "seed"])
         rows = [

@@ -9,9 +9,10 @@ from aocsi_bench.store.episode_table import RUN
 MEASURES = [
     *["throughput", "score", "train_throughput", "train_score", "regret", "regret_vs_mgf"],
     *["fairness", "mean_age", "dropped", "slots_used", "seconds", "random", "best"],
+    *["objective", "train_objective", "worst_throughput", "mean_delay", "lost"],
 ]
 PER_SEED_COLUMNS = [*RUN, *MEASURES, "best_kind", "unranked"]
-RANKED_ON = "throughput"  # the measure that orders the agents of a scenario; more is better
+RANKED_ON = "objective"  # the measure that orders the agents of a scenario; more is better
 
 
 def summarise(per_seed: pd.DataFrame) -> pd.DataFrame:
@@ -35,7 +36,7 @@ def summarise(per_seed: pd.DataFrame) -> pd.DataFrame:
 def unranked(runs: pd.DataFrame) -> dict[str, str]:
     """Why, by agent. One run with a reason, or with no figure to rank on, is enough."""
     lacking = (runs["unranked"] == "") & runs[RANKED_ON].isna()
-    reasons = runs["unranked"].mask(lacking, f"it has no held-out {RANKED_ON}")
+    reasons = runs["unranked"].mask(lacking, "it has no final score")
     flagged = runs.assign(unranked=reasons)[reasons != ""].sort_values(RUN)
     return flagged.groupby("agent")["unranked"].first().to_dict()
 

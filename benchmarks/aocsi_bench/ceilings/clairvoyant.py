@@ -20,7 +20,7 @@ def play_clairvoyant(simulator: Simulator) -> tuple[float, float]:
 def _play(
     lane: Lane, tables: Tables, ranks: np.ndarray, budget: int, horizon: int
 ) -> tuple[float, float]:
-    users, clock, work = lane
+    users, clock, work = lane.users, lane.clock, lane.work
     best, everyone, guess = 0.0, 0.0, 0
     for _ in range(horizon):
         move_channels(users, clock, tables, work[0])

@@ -1,12 +1,15 @@
 """What every run of a scenario and seed is measured against."""
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from itertools import groupby
 
 import numpy as np
 import pandas as pd
 
 from aocsi_agents import CannotRun, make_agent
+from aocsi_bench.ceilings.baseline import played_at_random, random_value
 from aocsi_bench.ceilings.clairvoyant import play_clairvoyant
 from aocsi_bench.ceilings.lagrangian import TooLarge, upper_bound
 from aocsi_bench.ceilings.optimum import optimum
@@ -29,17 +32,15 @@ def ceiling(scenario: Scenario) -> tuple[float, str]:
     return math.nan, "none"
 
 
-def random_throughput(scenario: Scenario) -> float:
-    """The exact mean per slot of any scheduler that ignores the states."""
-    return scenario.budget * math.fsum(user.mean_rate for user in scenario.users) / scenario.n_users
-
-
 def measure_yardsticks(scenario: Scenario, seed: int, protocol: Protocol) -> pd.DataFrame:
     """Per episode: random, the best possible, and `mgf` on this seed's fading."""
     rows: list[Row] = []
     markov: dict[int, tuple[float, float, str]] = {}
     for phase in PHASES:
-        if scenario.is_replay:
+        if scenario.is_replay and scenario.task != "throughput":
+            randoms = played_at_random(Ledger(scenario, seed, protocol, phase))
+            figures = [(random, math.nan, "unproven") for random in randoms]
+        elif scenario.is_replay:
             episodes = episodes_of(Ledger(scenario, seed, protocol, phase))
             played = (play_clairvoyant(referee.simulator) for _, referee in episodes)
             figures = [(random, best, "clairvoyant") for best, random in played]
@@ -47,15 +48,14 @@ def measure_yardsticks(scenario: Scenario, seed: int, protocol: Protocol) -> pd.
             statistics = protocol.phase(phase, scenario, seed)[1]
             for current in statistics:
                 if id(current) not in markov:
-                    markov[id(current)] = (random_throughput(current), *ceiling(current))
+                    markov[id(current)] = (random_value(current), *ceiling(current))
             figures = [markov[id(current)] for current in statistics]
         rows += [
             {"phase": phase, "episode": episode, "random": random, "best": best, "best_kind": kind}
             for episode, (random, best, kind) in enumerate(figures, 1)
         ]
     try:
-        column = "throughput" if scenario.is_replay else "expected_throughput"
-        mgf = [row[column] for row in run(make_agent("mgf"), scenario, seed, protocol).rows]
+        mgf = [row["objective"] for row in run(make_agent("mgf"), scenario, seed, protocol).rows]
     except CannotRun:
         mgf = [math.nan] * len(rows)
     return pd.DataFrame(rows).assign(mgf=mgf)
@@ -65,7 +65,7 @@ def extended(yardsticks: pd.DataFrame, n_rows: int) -> pd.DataFrame:
     """With training rows up to `n_rows`, for a run that goes beyond its budget. `mgf` did not."""
     train = yardsticks[yardsticks["phase"] == "train"]
     last = train.iloc[-1].to_dict() | {"mgf": math.nan}
-    if last["best_kind"] == "clairvoyant":
+    if last["best_kind"] in ("clairvoyant", "unproven"):
         last |= train[["random", "best"]].mean().to_dict()
     more = [last | {"episode": episode} for episode in range(len(train) + 1, n_rows + 1)]
     return pd.concat([yardsticks, pd.DataFrame(more)]) if more else yardsticks
@@ -76,8 +76,8 @@ def as_played(
 ) -> pd.DataFrame:
     """The yardsticks of a run that did not train on whole episodes; for any other, those given.
 
-    Each start shows all channels for nothing, so shorter episodes have a higher ceiling. It is
-    taken at their mean length within the budget, and `mgf` is moved by as much.
+    Each start shows all channels for nothing, so shorter episodes have a higher ceiling. It and
+    random's value are taken at their mean length within the budget, and `mgf` is moved by as much.
     """
     played = np.array([row["played"] for row in rows if row["phase"] == "train"])
     yardsticks = extended(yardsticks, len(played))
@@ -91,12 +91,12 @@ def as_played(
         return yardsticks
     train = yardsticks[yardsticks["phase"] == "train"]
     kinds = {id(own): kind for own, kind in zip(statistics, train["best_kind"], strict=False)}
+    lengths = [
+        used / begun if begun else horizon for used, begun in zip(slots, starts, strict=True)
+    ]
     figures = [
-        (
-            random_throughput(own),
-            _ceiling_at(own, kinds[id(own)], used / begun if begun else horizon),
-        )
-        for own, used, begun in zip(periods, slots, starts, strict=True)
+        [_at_length(figure, own, length) for figure in (random_value, _KINDS.get(kinds[id(own)]))]
+        for own, length in zip(periods, lengths, strict=True)
     ]
     random, best = (played[..., 0] / played[..., 0].sum(axis=1, keepdims=True) @ figures).T
     train = train.iloc[: len(played)]
@@ -104,11 +104,13 @@ def as_played(
     return pd.concat([train, yardsticks[yardsticks["phase"] == "eval"]])
 
 
-def _ceiling_at(scenario: Scenario, kind: str, length: float) -> float:
-    """The ceiling per slot of episodes whose mean length need not be whole."""
+def _at_length(
+    figure: Callable[[Scenario], float] | None, scenario: Scenario, length: float
+) -> float:
+    """A figure per slot for episodes whose mean length need not be whole."""
     ends = sorted({math.floor(length), math.ceil(length)})
-    try:
-        totals = [end * _KINDS[kind](scenario.resized(horizon=end)) for end in ends]
-    except (KeyError, TooLarge):
-        return math.nan
-    return float(np.interp(length, ends, totals)) / length
+    with suppress(TooLarge):
+        if figure is not None:
+            totals = [end * figure(scenario.resized(horizon=end)) for end in ends]
+            return float(np.interp(length, ends, totals)) / length
+    return math.nan

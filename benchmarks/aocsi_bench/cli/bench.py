@@ -6,7 +6,16 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
-from aocsi_bench.cli.options import Agents, Budget, Horizon, Jobs, MaxAge, Scheduler, Users
+from aocsi_bench.cli.options import (
+    Agents,
+    Budget,
+    Horizon,
+    Jobs,
+    MaxAge,
+    Objective,
+    Scheduler,
+    Users,
+)
 from aocsi_bench.cli.output import show_results
 
 
@@ -28,6 +37,7 @@ def bench(
     budget: Budget = None,
     horizon: Horizon = None,
     max_age: MaxAge = None,
+    objective: Objective = None,
     jobs: Jobs = 1,
     scheduler: Scheduler = None,
     out: Annotated[
@@ -44,7 +54,7 @@ def bench(
     if suite is None:  # the defaults must not need torch
         plan.agents.remove("ppo")
     agents = agent or plan.agents
-    sizes = {"n_users": n_users, "budget": budget, "max_age": max_age}
+    sizes = {"n_users": n_users, "budget": budget, "max_age": max_age, "objective": objective}
     scenarios = scenarios_of(
         scenario or plan.scenarios, horizon=_or(horizon, plan.horizon), **sizes
     )

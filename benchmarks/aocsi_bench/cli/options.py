@@ -17,4 +17,5 @@ Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Da
 Users = Annotated[int | None, Option("--n-users", help="N, scaling the scenario's groups.")]
 Budget = Annotated[int | None, Option(help="M, in place of the scenario's.")]
 Horizon = Annotated[int | None, Option(help="H, in place of the scenario's.")]
+Objective = Annotated[str | None, Option(help="throughput or fair, in place of the scenario's.")]
 MaxAge = Annotated[int | None, Option(help="The cap on observed ages.")]

@@ -2,12 +2,12 @@
 
 from itertools import pairwise
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
 
-from aocsi_bench.cli.options import Budget, Horizon, MaxAge, Users
+from aocsi_bench.cli.options import Budget, Horizon, MaxAge, Objective, Users
 from aocsi_bench.cli.output import show_results
 
 
@@ -26,6 +26,7 @@ def record(
     budget: Budget = None,
     horizon: Horizon = None,
     max_age: MaxAge = None,
+    objective: Objective = None,
     out: Annotated[Path, Option(help="The run folder.")] = Path("runs/recorded"),
 ) -> None:
     """Run an unchanged training script, and meter all its environments into one run."""
@@ -35,11 +36,14 @@ def record(
     from aocsi_bench.sweep.recording import Recording
 
     sizes = {"n_users": n_users, "budget": budget, "horizon": horizon, "max_age": max_age}
-    if scenario is None and any(size is not None for size in sizes.values()):
-        raise ValueError("--n-users, --budget, --horizon and --max-age need a --scenario")
+    changed: dict[str, Any] = sizes | {"objective": objective}
+    if scenario is None and any(size is not None for size in changed.values()):
+        raise ValueError(
+            "--n-users, --budget, --horizon, --max-age and --objective need a --scenario"
+        )
     if name is not None and not name.strip():
         raise ValueError("--name must not be empty")
-    loaded = None if scenario is None else scenarios_of(scenario, **sizes)[0]
+    loaded = None if scenario is None else scenarios_of(scenario, **changed)[0]
     stored = RunFolder.read(out).settings["scenarios"] if (out / "run.json").exists() else {}
     like: dict = stored.get(loaded and loaded.name) or next(iter(stored.values()), {})
     if episodes is None or episodes == like.get("episodes"):

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from aocsi_bench.cli.options import Budget, Horizon, MaxAge, Users
+from aocsi_bench.cli.options import Budget, Horizon, MaxAge, Objective, Users
 
 
 def show(
@@ -14,6 +14,7 @@ def show(
     budget: Budget = None,
     horizon: Horizon = None,
     max_age: MaxAge = None,
+    objective: Objective = None,
     seed: Annotated[int, Option(min=0, help="Whose statistics, if they are drawn.")] = 0,
     episode: Annotated[int, Option(min=1, help="Whose statistics, if they change.")] = 1,
 ) -> None:
@@ -22,6 +23,11 @@ def show(
     from aocsi_gym import load_scenario
 
     loaded = load_scenario(
-        scenario, n_users=n_users, budget=budget, horizon=horizon, max_age=max_age
+        scenario,
+        n_users=n_users,
+        budget=budget,
+        horizon=horizon,
+        max_age=max_age,
+        objective=objective,
     )
     typer.echo(describe(loaded, seed, episode))

@@ -96,9 +96,13 @@ class Frozen(Agent):
     def start(self, problem: Problem, seed: int = 0) -> None:
         super().start(problem, seed)
         own = self.learner.problem
-        sizes = [(p.budget, p.horizon, p.max_age, p.rate_table.tolist()) for p in (own, problem)]
+        sizes = [
+            (p.budget, p.horizon, p.max_age, p.rate_table.tolist(), p.task) for p in (own, problem)
+        ]
         if sizes[0] != sizes[1]:
-            raise CannotRun("it was trained with other rates, or another N, M, H or max_age")
+            raise CannotRun(
+                "it was trained with other rates, queues, objective, N, M, H or max_age"
+            )
 
     def act(self, obs: np.ndarray, info: dict[str, Any]) -> Any:
         return self.learner.act(obs, info)

@@ -44,4 +44,4 @@ def capture(simulator: Simulator) -> None:
 
 def _described(scenario: Scenario) -> str:
     sizes = f"N={scenario.n_users}, M={scenario.budget}, H={scenario.horizon}"
-    return f"{scenario.name} ({sizes}, max_age={scenario.max_age})"
+    return f"{scenario.name} ({sizes}, max_age={scenario.max_age}, {scenario.task})"

@@ -5,7 +5,7 @@ import numpy as np
 from aocsi_agents.index.agent import IndexAgent
 from aocsi_agents.index.evidence import Evidence, new_evidence, note
 from aocsi_agents.index.table import IndexTable, advance, choose, seek
-from aocsi_bench.play.meter import Meter, Tally, count_slots, measure
+from aocsi_bench.play.meter import FAIR, Meter, Tally, count_slots, fair_worth, measure
 from aocsi_bench.play.referee import MeteringReferee
 from aocsi_gym.engine.refereeing import Lane, Tables, known, play_slot, services
 from aocsi_gym.primitives.jit import lean_kernel
@@ -35,6 +35,8 @@ def play_compiled(agent: IndexAgent, referee: MeteringReferee, learning: bool) -
             cursor,
         )
         agent.slot = stop
+    worth = fair_worth(simulator.tables.fair, simulator.lane(0).totals, scenario.horizon)
+    referee.tally.sums[0, FAIR] += worth
     count_slots(referee.tally.sums[0], referee.periods[0], scenario.horizon, 1)
     referee.ledger.close_row(referee.tally, 0)
 
@@ -52,7 +54,7 @@ def _play_span(
     stop: int,
     cursor: np.ndarray,
 ) -> None:
-    users, clock, work = lane
+    users, work = lane.users, lane.work
     (csi, age), (chosen, last, waited) = known(users), services(users)
     sums, earned = tally.sums[0], tally.earned[0]
     guess = start  # any will do, but a constant would compile `choose` twice
@@ -66,8 +68,8 @@ def _play_span(
         count, guess = choose(
             table, slot, cursor, csi, age, budget, chosen, work, guess, evidence.totals
         )
-        play_slot(users, clock, tables, count, work)
-        measure(meter, sums, earned, users, clock, count, tables)
+        play_slot(lane, tables, count)
+        measure(meter, sums, earned, lane, count, tables)
         if learning:
             note(evidence, chosen[:count], last, waited, csi)
         if slot + 1 >= steady_until:

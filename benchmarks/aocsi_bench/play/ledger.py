@@ -70,7 +70,7 @@ class Ledger:
 
     def _row(self, tally: Tally, account: int) -> Row:
         row = {"phase": self.phase, "episode": self.counts[ROWS_IN] + 1}
-        return row | take_reading(tally, account, self.scenario.is_replay)
+        return row | take_reading(tally, account, self.scenario)
 
     def _keep(self, row: Row) -> None:
         self._rows.append(row)

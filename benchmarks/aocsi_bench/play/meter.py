@@ -6,19 +6,34 @@ import numpy as np
 from numba.extending import register_jitable
 from numpy import uint32
 
+from aocsi_gym import Scenario
 from aocsi_gym.engine.kinds import Kinds, matrix_powers
-from aocsi_gym.engine.refereeing import Tables, ages_before, counts, service, slot_of
+from aocsi_gym.engine.refereeing import (
+    FairTables,
+    Lane,
+    QueueTables,
+    Tables,
+    ages_before,
+    counts,
+    held,
+    packets,
+    service,
+    slot_of,
+)
 from aocsi_gym.primitives.jit import inlined_kernel, kernel, lean_kernel
 
 _TABLED_AGES = 64
 # After these sums come two for each period of the statistics: its slots, and its episodes begun.
-SLOTS, THROUGHPUT, EXPECTED, AGES, DROPS, PERIODS = range(6)
+SLOTS, THROUGHPUT, EXPECTED, AGES, DROPS, FAIR, QUEUED, ARRIVED, LOST, PERIODS = range(10)
 
 
 class Meter(NamedTuple):
-    """The tables for expected rates. Rows are the simulator's."""
+    """The tables for expected earnings. Rows are the simulator's.
 
-    expected: np.ndarray  # [row, age - 1]: E[rate | last state, age], up to _TABLED_AGES
+    With queues, `expected` repeats its rows for each backlog up to the one that no rate exceeds.
+    """
+
+    expected: np.ndarray  # [row, age - 1]: E[earning | last state, age], up to _TABLED_AGES
     leap: np.ndarray  # [row, state]: the belief after _TABLED_AGES slots
     scratch: np.ndarray  # [2, state]
 
@@ -30,11 +45,14 @@ class Tally(NamedTuple):
     earned: np.ndarray  # [account, user]
 
 
-def new_meter(kinds: Kinds) -> Meter:
-    """The meter for a simulator that has these channels."""
-    width = kinds.rates.shape[1]
-    expected, leap = _expected_rates(kinds.transition, kinds.rates)
-    return Meter(expected.reshape(-1, _TABLED_AGES), leap.reshape(-1, width), np.empty((2, width)))
+def new_meter(kinds: Kinds, scenario: Scenario) -> Meter:
+    """The meter for a simulator of this scenario that has these channels."""
+    width, caps = kinds.rates.shape[1], [np.inf]
+    if scenario.queues:
+        caps = list(range(min(max(scenario.queues.buffer), int(scenario.top_rate)) + 1))
+    tables = [_expected_rates(kinds.transition, np.minimum(kinds.rates, cap)) for cap in caps]
+    expected = np.concatenate([own.reshape(-1, _TABLED_AGES) for own, _ in tables])
+    return Meter(expected, tables[0][1].reshape(-1, width), np.empty((2, width)))
 
 
 def new_tally(n_users: int, n_periods: int, accounts: int = 1) -> Tally:
@@ -42,51 +60,88 @@ def new_tally(n_users: int, n_periods: int, accounts: int = 1) -> Tally:
     return Tally(np.zeros((accounts, PERIODS + 2 * n_periods)), np.zeros((accounts, n_users)))
 
 
-def take_reading(tally: Tally, account: int, is_replay: bool) -> dict[str, Any]:
+def take_reading(tally: Tally, account: int, scenario: Scenario) -> dict[str, Any]:
     """An account's means per slot. It returns to zero."""
-    sums, earned = tally.sums[account], tally.earned[account]
-    length, *totals = sums.tolist()
-    throughput, expected, ages, drops = (total / length for total in totals[: PERIODS - 1])
-    played = list(zip(totals[PERIODS - 1 :: 2], totals[PERIODS::2], strict=True))
-    n_users, squares = len(earned), float(np.square(earned).sum())
-    fairness = float(earned.sum()) ** 2 / (n_users * squares) if squares else np.nan
-    sums.fill(0)
-    earned.fill(0)
-    return {
-        "throughput": throughput,
-        "expected_throughput": np.nan if is_replay else expected,
-        "fairness": fairness,
-        "mean_age": ages / n_users,
-        "dropped": drops,
+    sums, earned = tally.sums[account].tolist(), tally.earned[account]
+    length, n_users, squares = sums[SLOTS], len(earned), float(np.square(earned).sum())
+    objective = sums[THROUGHPUT if scenario.is_replay else EXPECTED] / length
+    reading = {
+        "throughput": sums[THROUGHPUT] / length,
+        "expected_throughput": np.nan if scenario.is_replay else objective,
+        "fairness": float(earned.sum()) ** 2 / (n_users * squares) if squares else np.nan,
+        "worst_throughput": float(earned.min()) / length,
+        "mean_age": sums[AGES] / length / n_users,
+        "dropped": sums[DROPS] / length,
         "length": int(length),
-        "played": played,
+        "played": list(zip(sums[PERIODS::2], sums[PERIODS + 1 :: 2], strict=True)),
     }
+    if scenario.queues:
+        objective -= scenario.queues.delay_cost * (sums[QUEUED] / length - objective)
+        reading["mean_delay"] = sums[QUEUED] / sums[THROUGHPUT] if sums[THROUGHPUT] else np.nan
+        reading["lost"] = sums[LOST] / sums[ARRIVED] if sums[ARRIVED] else 0.0
+    elif scenario.objective == "fair":
+        objective = sums[FAIR] / length
+    tally.sums[account].fill(0)
+    earned.fill(0)
+    return reading | {"objective": objective}
 
 
 @inlined_kernel
 def measure(
-    meter: Meter,
-    sums: np.ndarray,
-    earned: np.ndarray,
-    users: np.ndarray,
-    clock: np.ndarray,
-    n_served: int,
-    tables: Tables,
+    meter: Meter, sums: np.ndarray, earned: np.ndarray, lane: Lane, n_served: int, tables: Tables
 ) -> None:
     """Add to one account the slot that one lane has just played."""
     expected = throughput = 0.0
     for place in range(n_served):
-        user, row, last, waited, earning = service(users, place, tables)
+        user, row, last, waited, rate = service(lane.users, place, tables)
+        earning, skip = _within_backlog(tables.queues, meter, lane.users, place, rate)
         earned[user] += earning
         throughput += earning
         if waited <= _TABLED_AGES:
-            expected += meter.expected[uint32(row + last), uint32(waited - 1)]
+            expected += meter.expected[uint32(skip + row + last), uint32(waited - 1)]
         else:
-            expected += _expected_when_old(meter, row, last, waited)
+            expected += _expected_when_old(meter, row, skip, last, waited)
     sums[SLOTS] += 1
     sums[THROUGHPUT] += throughput
     sums[EXPECTED] += expected
-    sums[AGES] += ages_before(clock)
+    sums[AGES] += ages_before(lane.clock)
+    _count_packets(tables.queues, sums, lane.clock)
+
+
+@inlined_kernel
+def _within_backlog(
+    queues: QueueTables | None, meter: Meter, users: np.ndarray, place: int, rate: float
+) -> tuple[float, int]:
+    """What a service earned, and how many rows of `expected` come before those of its backlog."""
+    if queues is None:
+        return rate, 0
+    backlog, rows = held(users, place), len(meter.leap)
+    return min(rate, backlog), min(backlog * rows, len(meter.expected) - rows)
+
+
+@inlined_kernel
+def _count_packets(queues: QueueTables | None, sums: np.ndarray, clock: np.ndarray) -> None:
+    if queues is not None:
+        queued, arrived, lost = packets(clock)
+        sums[QUEUED] += queued
+        sums[ARRIVED] += arrived
+        sums[LOST] += lost
+
+
+@inlined_kernel
+def fair_worth(fair: FairTables | None, totals: np.ndarray, slots: int) -> float:
+    """`slots` times the fair objective of an episode that ended after that many.
+
+    Its rises add up to a whole episode's objective, however the slots are cut into rows.
+    """
+    if fair is None:
+        return 0.0
+    floor, logs, product = fair.floor * slots / fair.horizon, 0.0, 1.0
+    for user in range(len(totals)):
+        product *= (floor + totals[user]) / fair.top_rate
+        if user % 16 == 15:  # before it can underflow
+            logs, product = logs + np.log(product), 1.0
+    return np.exp((logs + np.log(product)) / len(totals)) * fair.top_rate * fair.horizon
 
 
 @register_jitable
@@ -100,29 +155,33 @@ def count_slots(sums: np.ndarray, period: int, slots: int, starts: int) -> None:
 def measure_step(
     meter: Meter,
     tally: Tally,
-    users: np.ndarray,
+    lanes: Lane,
     outcome: np.ndarray,
     tables: Tables,
-    clock: np.ndarray,
+    worth: np.ndarray,
     horizon: int,
     periods: np.ndarray,
     first: int,
 ) -> int:
     """Add the last step of the lanes from `first` on, until an account has `horizon` slots.
 
-    `periods[lane]` numbers its statistics, and is negative for a lane to leave out.
-    Returns the lane to go on from, or 0 when all are done.
+    `periods[lane]` numbers its statistics, and is negative for a lane to leave out. `worth[lane]`
+    keeps its `fair_worth`. Returns the lane to go on from, or 0 when all are done.
     """
     sums, earned = tally
-    for lane in range(first, len(users)):
-        if periods[lane] >= 0:
-            account, (served, dropped) = lane if len(sums) > 1 else 0, counts(outcome, lane)
-            own = sums[account]
-            measure(meter, own, earned[account], users[lane], clock[lane], served, tables)
+    for number in range(first, len(periods)):
+        if periods[number] >= 0:
+            lane = Lane(lanes.users[number], lanes.clock[number], lanes.totals[number], lanes.work)
+            account, (served, dropped) = number if len(sums) > 1 else 0, counts(outcome, number)
+            own, slot = sums[account], slot_of(lane.clock)
+            measure(meter, own, earned[account], lane, served, tables)
+            now = fair_worth(tables.fair, lane.totals, slot)
+            own[FAIR] += now - worth[number] * (slot > 1)
             own[DROPS] += dropped
-            count_slots(own, periods[lane], 1, slot_of(clock[lane]) == 1)
+            worth[number] = now
+            count_slots(own, periods[number], 1, slot == 1)
             if own[SLOTS] >= horizon:
-                return lane + 1
+                return number + 1
     return 0
 
 
@@ -139,10 +198,10 @@ def _expected_rates(transition: np.ndarray, rates: np.ndarray) -> tuple[np.ndarr
 
 
 @lean_kernel
-def _expected_when_old(meter: Meter, row: int, last: int, age: int) -> float:
+def _expected_when_old(meter: Meter, row: int, skip: int, last: int, age: int) -> float:
     now, then = meter.scratch[0], meter.scratch[1]
     for state in range(len(now)):
-        now[state] = meter.expected[row + state, (age - 1) % _TABLED_AGES]
+        now[state] = meter.expected[skip + row + state, (age - 1) % _TABLED_AGES]
     for _ in range((age - 1) // _TABLED_AGES):
         for state in range(len(now)):
             then[state] = 0

@@ -63,6 +63,7 @@ def play_stepwise(agent: Agent, env: AoCSISchedEnv, learning: bool) -> None:
     simulator = simulator_of(env)
     obs = simulator.observations[0].copy()
     info = {"aocsi": simulator.ages[0].copy(), "dropped": 0}
+    info |= dict.fromkeys(simulator.packets(), 0)
     for _ in range(env.scenario.horizon):
         mask = agent.act(obs, info)
         try:

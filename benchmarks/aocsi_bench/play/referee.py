@@ -28,6 +28,7 @@ class MeteringReferee:
         n_lanes, n_users = simulator.ages.shape
         self._own = new_tally(n_users, len(ledger.periods), n_lanes) if by_lane else None
         self.periods = np.zeros(n_lanes, np.int64)  # [lane]: which statistics it has
+        self._worth = np.zeros(n_lanes)
         self._keys: dict[int, int] = {}
         self._kinds: Kinds | None = None
         self._tables: Tables | None = None
@@ -44,7 +45,7 @@ class MeteringReferee:
         """The tables for the statistics that the simulator now has."""
         if self._kinds is not self.simulator.kinds:
             self._kinds = self.simulator.kinds
-            self._meter = new_meter(self._kinds)
+            self._meter = new_meter(self._kinds, self.simulator.scenario)
         return self._meter
 
     def episodes(self, lanes: Sequence[int]) -> list[tuple[int, Scenario]]:
@@ -72,7 +73,7 @@ class MeteringReferee:
         simulator, lane = self.simulator, 0
         if self._tables is not simulator.tables:
             self._tables = simulator.tables
-            state = (simulator.users, simulator.outcome, simulator.tables, simulator.clock)
+            state = (simulator.lane(slice(None)), simulator.outcome, simulator.tables, self._worth)
             fixed = (self.meter, self.tally, *state, simulator.scenario.horizon)
             self._measure = bound(measure_step, *fixed, then=(self.periods, 0))
         periods = self.periods if idle is None else np.where(idle, -1, self.periods)

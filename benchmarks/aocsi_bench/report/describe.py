@@ -4,9 +4,9 @@ import numpy as np
 
 from aocsi_agents import CannotRun, whittle_index
 from aocsi_bench.analysis.text_table import aligned
+from aocsi_bench.ceilings.baseline import random_value
 from aocsi_bench.ceilings.lagrangian import TooLarge, bound_and_price
 from aocsi_bench.ceilings.optimum import optimum
-from aocsi_bench.ceilings.yardsticks import random_throughput
 from aocsi_gym import Channel, Scenario
 from aocsi_gym.engine.kinds import kinds_of
 
@@ -46,7 +46,7 @@ def describe(scenario: Scenario, seed: int, episode: int) -> str:
 def _yardsticks(scenario: Scenario) -> str:
     if scenario.is_replay:
         return "Replayed: the ceiling is the clairvoyant top M, which `aocsi bench` measures."
-    rows = [["random", f"{random_throughput(scenario):.6f} per slot"]]
+    rows = [["random", f"{random_value(scenario):.6f} per slot"]]
     try:
         bound, price = bound_and_price(scenario)
         rows += [["upper bound", f"{bound:.6f} per slot"], ["price", f"{price:.6f}"]]

@@ -6,38 +6,56 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
+from aocsi_bench.analysis.stats import interval
 from aocsi_bench.analysis.summaries import across_scenarios, ceiling_kinds
 from aocsi_bench.report.style import Styles, add_legend, band, label_of, new_figure
-from aocsi_bench.store.episode_table import value_of
 
 _MOST_POINTS = 100
 
 
-def curves(episodes: pd.DataFrame, styles: Styles) -> Figure:
-    """One scenario's learning curves and both regrets, with 95% bands."""
-    train = episodes[episodes["phase"] == "train"].assign(value=value_of)
-    figure = new_figure(13, 4)
-    panels = figure.subplots(1, 3)
+def curves(episodes: pd.DataFrame, per_seed: pd.DataFrame, task: str, styles: Styles) -> Figure:
+    """One scenario's learning curves and both regrets, with 95% bands, and its trade-off."""
+    train = episodes[episodes["phase"] == "train"]
+    figure = new_figure(12, 7)
+    panels = figure.subplots(2, 2).ravel()[[0, 2, 3, 1]]
+    _trade_off(panels[3], per_seed, task, styles)
     titles = {
-        "value": "Throughput per slot while learning",
+        "objective": f"{'Throughput' if task == 'throughput' else 'Objective'} while learning",
         "regret": "Cumulative regret against the best possible",
         "regret_vs_mgf": "Cumulative regret against mgf",
     }
     shown = {agent: style for agent, style in styles.items() if agent in set(train["agent"])}
-    for axes, (column, title) in zip(panels, titles.items(), strict=True):
+    for axes, (column, title) in zip(panels[:3], titles.items(), strict=True):
         for agent, style in shown.items():
             band(axes, *_by_seed(train[train["agent"] == agent], column), style)
         axes.set(title=title, xlabel="slots")
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
-    for axes in panels[1:]:
+    for axes in panels[1:3]:
         axes.yaxis.set_major_formatter(EngFormatter(sep=""))
     ceiling = {"color": "black", "linestyle": "-", "linewidth": 0.8}
     if shown:
         longest = train.loc[train["slots"].idxmax(), "agent"]
         slots, best = _by_seed(train[train["agent"] == longest], "best")
         panels[0].plot(slots, best.mean(axis=0), **ceiling)
-    add_legend(figure, {f"best possible ({ceiling_kinds(episodes['best_kind'])})": ceiling} | shown)
+    listed = {agent: style for agent, style in styles.items() if agent in set(episodes["agent"])}
+    add_legend(
+        figure, {f"best possible ({ceiling_kinds(episodes['best_kind'])})": ceiling} | listed
+    )
     return figure
+
+
+def _trade_off(axes: Axes, per_seed: pd.DataFrame, task: str, styles: Styles) -> None:
+    """Each frozen agent's throughput against its delay or fairness, with 95% intervals."""
+    other, label = (
+        ("mean_delay", "mean delay (slots)")
+        if task == "queues"
+        else ("fairness", "fairness (Jain's index)")
+    )
+    for agent, runs in per_seed.dropna(subset=["throughput", other]).groupby("agent", sort=False):
+        (x, y), (across, up) = interval(runs[[other, "throughput"]])
+        colour = styles[agent]["color"]
+        axes.errorbar(x, y, up, across, "o", color=colour, elinewidth=1, alpha=0.8)
+    axes.set(title="The frozen policies' trade-off", xlabel=label, ylabel="throughput per slot")
 
 
 def _by_seed(rows: pd.DataFrame, column: str) -> tuple[np.ndarray, np.ndarray]:

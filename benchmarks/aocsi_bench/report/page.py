@@ -33,12 +33,15 @@ def write_report(results: Results, folder: str | os.PathLike[str]) -> Path:
             section = {"ranking": table, "description": results.scenarios[name]["description"]}
             episodes = results.episodes[results.episodes["scenario"] == name]
             if len(episodes):
-                png = save_figure(figures.curves(episodes, styles), folder / "figures", slug(name))
+                own_runs = per_seed[per_seed["scenario"] == name]
+                task = results.scenarios[name].get("task", "throughput")
+                figure = figures.curves(episodes, own_runs, task, styles)
+                png = save_figure(figure, folder / "figures", slug(name))
                 own = [frame[frame["scenario"] == name] for frame in (summary, paired)]
                 section |= {"image": _inline(png), "differences": _differences(*own)}
             sections.append(section)
-        figure = across and figures.overall(per_seed, styles)
-        png = save_figure(figure, folder / "figures", "all.scenarios") if figure else b""
+        overall = across and figures.overall(per_seed, styles)
+        png = save_figure(overall, folder / "figures", "all.scenarios") if overall else b""
     source = Path(__file__).with_suffix(".html").read_text(encoding="utf-8")
     page = jinja2.Template(source, autoescape=True, trim_blocks=True).render(
         sections=sections,
@@ -61,7 +64,7 @@ def _inline(png: bytes) -> str:
 
 def _differences(summary: pd.DataFrame, paired: pd.DataFrame) -> Table | None:
     ranks = summary.dropna(subset="rank").set_index("agent")["rank"]
-    agents, digits = ranks.index.tolist(), digits_for(summary[RANKED_ON].max())
+    agents, digits = ranks.index.tolist(), digits_for(summary[RANKED_ON].abs().max())
     if len(agents) < 2:
         return None
     pairs = {(row.agent, row.other): row for row in paired.itertuples()}
@@ -77,6 +80,6 @@ def _differences(summary: pd.DataFrame, paired: pd.DataFrame) -> Table | None:
         [str(ranks[agent]), agent, cell(agent, agents[0]), cell(agent, above)]
         for above, agent in pairwise(agents)
     ]
-    caption = f"Held-out {RANKED_ON} per slot, paired by seed. * marks an interval that excludes 0."
+    caption = "The held-out objective, paired by seed. * marks an interval that excludes 0."
     header = ["#", "agent", f"less {agents[0]}", "less the agent listed above"]
     return Table("Paired differences", caption, [header, *rows])

@@ -1,12 +1,11 @@
 """The TensorBoard runs of a run folder. All can be written again from its rows."""
 
 from collections.abc import Iterable, Mapping
-from math import nan
 from pathlib import Path
 
 import pandas as pd
 
-from aocsi_bench.store.episode_table import RUN, score_of, value_of
+from aocsi_bench.store.episode_table import RUN, score_of
 from aocsi_bench.store.folder import CEILING, Key, RunFolder, slug, stem_of
 from aocsi_bench.store.tensorboard import (
     FINISHED,
@@ -62,12 +61,12 @@ def write_mean(
     With `all_tags`, it is in the charts of single runs too.
     """
     clear(place, FINISHED)
-    train = [run[run["phase"] == "train"].assign(value=value_of) for run in runs]
+    train = [run[run["phase"] == "train"] for run in runs]
     if train and len(rows := pd.concat(train)):
         by_slot = rows.groupby("slots")
         mean = by_slot.mean(numeric_only=True)[by_slot.size() == len(runs)]
         points = train_points(mean.reset_index().assign(phase="train")) if all_tags else {}
-        for slot, value in mean["value"].items():
+        for slot, value in mean["objective"].items():
             points.setdefault(slot, {})[f"agents/{scenario}"] = value
         replace_events(place, opening() + encoded(points))
 
@@ -84,11 +83,12 @@ def write_ceiling(
     for seed, frame in seeds if by_seed else seeds[:1]:
         train = frame[frame["phase"] == "train"]
         best = train["best"]
-        curves = {
-            "throughput": best,
-            "expected_throughput": best * (nan if scenario.is_replay else 1),
-        }
-        curves |= {"score": score_of(best, train["random"], best), "regret": 0 * best}
+        curves = {"objective": best, "score": score_of(best, train["random"], best)}
+        curves["regret"] = 0 * best
+        if scenario.task == "throughput":
+            curves |= dict.fromkeys(
+                ["throughput", "expected_throughput"][: 2 - scenario.is_replay], best
+            )
         runs.append(train.assign(**curves, slots=train["episode"] * scenario.horizon))
         points = runs[-1].set_index("slots")[list(curves)].add_prefix("train/").to_dict("index")
         replace_events(place / f"seed-{seed}" if by_seed else place, opening() + encoded(points))

@@ -14,27 +14,31 @@ from aocsi_bench.sheets.table import Columns, text_columns
 
 RUN = ["scenario", "agent", "seed"]
 YARDSTICKS = ["random", "best", "best_kind", "mgf"]
-COLUMNS = [
+COLUMNS_V1 = [
     *RUN,
     *["phase", "episode", "throughput", "expected_throughput", "slots", "score", "regret"],
     *["regret_vs_mgf", "fairness", "mean_age", "dropped", "price", "estimation_error"],
     *YARDSTICKS,
 ]
+COLUMNS = [*COLUMNS_V1, "objective", "worst_throughput", "mean_delay", "lost"]
 _TEXTS = ["scenario", "agent", "phase", "best_kind", "unranked"]
-_WORDS = {"phase": ["train", "eval"], "best_kind": ["optimum", "bound", "clairvoyant", "none"]}
+_WORDS = {
+    "phase": ["train", "eval"],
+    "best_kind": ["optimum", "bound", "clairvoyant", "none", "unproven"],
+}
 _WHOLE = ["seed", "episode", "slots", "slots_used"]
 _FORMULA = re.compile(r"[\s=+\-@']")
 
 
-def value_of(frame: pd.DataFrame) -> pd.Series:
-    """The throughput that figures rest on: the expected one, or on replay the earned one."""
+def throughput_of(frame: pd.DataFrame) -> pd.Series:
+    """The throughput that tables show: the expected one, or on replay the earned one."""
     return frame["expected_throughput"].fillna(frame["throughput"])
 
 
 def score_of(value: pd.Series, random: pd.Series, best: pd.Series) -> pd.Series:
     """(agent − random) / (best − random); NaN where no scheduler can beat random."""
     room = best - random
-    return (value - random) / room.where(room > 1e-6 * best)
+    return (value - random) / room.where(room > 1e-6 * best.abs())
 
 
 def episode_table(
@@ -42,7 +46,7 @@ def episode_table(
 ) -> pd.DataFrame:
     """One run's rows, joined with the yardsticks of its scenario and seed."""
     frame = pd.DataFrame(rows).merge(yardsticks, on=["phase", "episode"], validate="1:1")
-    value, training = value_of(frame), frame["phase"] == "train"
+    value, training = frame["objective"], frame["phase"] == "train"
 
     def regret(against: str) -> pd.Series:
         return ((frame[against] - value) * frame["length"]).groupby(frame["phase"]).cumsum()
@@ -69,14 +73,14 @@ def to_csv(frame: pd.DataFrame, **options: Any) -> str:
 
 def from_csv(text: str, path: Path, columns: list[str] = COLUMNS) -> pd.DataFrame:
     """The table that `to_csv` wrote, to the last bit, even if a spreadsheet has saved it again."""
-    return _parse(text, path, columns)[0][columns]
+    return _parse(text, path, columns)[0][COLUMNS if columns is COLUMNS_V1 else columns]
 
 
 def runs_from_csv(
-    text: str, path: Path, keys: Collection[tuple[str, str, int]]
+    text: str, path: Path, keys: Collection[tuple[str, str, int]], columns: list[str] = COLUMNS
 ) -> dict[tuple[str, str, int], pd.DataFrame]:
     """Each run's rows, in the order of play. Names are spelled as in `keys`."""
-    frame, table = _parse(text, path, COLUMNS)
+    frame, table = _parse(text, path, columns)
 
     def refuse(column: str, flags: pd.Series, problem: str) -> None:
         _refuse(table, frame.columns.get_loc(column), flags, problem)
@@ -89,7 +93,9 @@ def runs_from_csv(
         refuse(column, ~frame[column].isin(words), f"is not one of {', '.join(words)}")
     refuse("episode", frame.duplicated([*RUN, "phase", "episode"]), "is in this run twice")
     on_model = frame.groupby(RUN)["expected_throughput"].transform("count") > 0
-    needed = dict.fromkeys(["throughput", "random"], True) | {"expected_throughput": on_model}
+    needed = dict.fromkeys(["throughput", "random", "objective"], True) | {
+        "expected_throughput": on_model
+    }
     for regret, against in (("regret", "best"), ("regret_vs_mgf", "mgf")):
         needed |= {regret: frame[against].notna(), against: frame[regret].notna()}
     for column, where in needed.items():
@@ -111,7 +117,11 @@ def _parse(text: str, path: Path, columns: list[str]) -> tuple[pd.DataFrame, Col
             content[column] = values.astype("int64")
     for column in RUN[:2]:
         content[column] = [cell.removeprefix("'") for cell in content[column]]
-    return pd.DataFrame(content), table
+    frame = pd.DataFrame(content)
+    if columns is COLUMNS_V1:  # throughput was the only objective
+        later = dict.fromkeys(COLUMNS[len(columns) :], np.nan)
+        frame = frame.assign(**later | {"objective": throughput_of(frame)})
+    return frame, table
 
 
 def _numbers(table: Columns, at: int, decimal: str) -> np.ndarray:

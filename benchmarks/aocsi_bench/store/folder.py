@@ -20,7 +20,14 @@ from filelock import FileLock, Timeout
 from aocsi_bench.isolation.digests import digest
 from aocsi_bench.isolation.provenance import Provenance
 from aocsi_bench.sheets.table import LogError
-from aocsi_bench.store.episode_table import COLUMNS, RUN, from_csv, runs_from_csv, to_csv
+from aocsi_bench.store.episode_table import (
+    COLUMNS,
+    COLUMNS_V1,
+    RUN,
+    from_csv,
+    runs_from_csv,
+    to_csv,
+)
 from aocsi_gym.io.files import PARTIAL_SUFFIX, write_atomically
 from aocsi_gym.io.text import decode
 
@@ -78,6 +85,7 @@ class RunFolder:
         self.absent: dict[str, dict[Key, str]] = {"skipped": {}, "failed": {}}
         self.provenance: dict[str, Provenance] = {}  # by digest, the latest last
         self.superseded: RunFolder | None = None  # where this sweep has set runs aside
+        self._outdated = False  # whether its files are of an earlier version
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "RunFolder":
@@ -99,13 +107,16 @@ class RunFolder:
                     key_of({"seed": ANY_SEED} | own): own["reason"] for own in content[state]
                 }
             folder.provenance = content.get("provenance", {})
+            folder._outdated = content["format_version"] < FORMAT_VERSION
         if folder.runs:
             with _reading(path / "episodes.csv") as text:
-                folder.frames = runs_from_csv(text, path / "episodes.csv", folder.runs)
+                columns = COLUMNS_V1 if folder._outdated else COLUMNS
+                folder.frames = runs_from_csv(text, path / "episodes.csv", folder.runs, columns)
         for file in sorted(path.glob("pending/*.json")):
             with _reading(file) as text:
                 run = json.loads(text)
-                folder.frames[key_of(run)] = from_csv(run.pop("episodes"), file)
+                columns = COLUMNS if "rests_on" in run else COLUMNS_V1
+                folder.frames[key_of(run)] = from_csv(run.pop("episodes"), file, columns)
                 folder.runs[key_of(run)] = folder._with_provenance(run, run.pop("rests_on", None))
         for key in folder.runs:
             folder._check_rows(key, path / "episodes.csv")
@@ -176,7 +187,7 @@ class RunFolder:
         used = {run.get("provenance") for run in runs}
         content["provenance"] = {key: own for key, own in self.provenance.items() if key in used}
         pending = self.path / "pending"
-        if pending.exists():
+        if pending.exists() or self._outdated:
             write_atomically(self.path / "episodes.csv", to_csv(self.episodes(keys)))
         write_atomically(self.path / "run.json", json.dumps(content, indent=1) + "\n")
         shutil.rmtree(pending, ignore_errors=True)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from aocsi_bench.isolation.provenance import UNWATCHED
 from aocsi_bench.play.protocol import Row
-from aocsi_bench.store.tensorboard import LIVE, encoded, new_file, opening, train_points
+from aocsi_bench.store.tensorboard import LIVE, encoded, has_events, new_file, opening, train_points
 
 INTERVAL = 2.0  # seconds; TensorBoard looks every five
 
@@ -26,7 +26,7 @@ def live_curves(
         while not done.wait(INTERVAL):
             if len(now := list(rows())) > written:
                 with suppress(OSError):  # the finished run's file is the one that counts
-                    if fresh := not file.exists():
+                    if fresh := not has_events(file):
                         place.mkdir(parents=True, exist_ok=True)
                         file, written = new_file(place, LIVE), 0
                     with file.open("ab") as events:

@@ -25,6 +25,7 @@ def scenario_settings(scenario: Scenario, protocol: Protocol) -> dict[str, Any]:
     return {
         **sizes,
         **asdict(protocol),
+        "task": scenario.task,
         "description": scenario.description,
         "fingerprint": scenario_fingerprint(scenario),
         "definition": format_scenario(scenario),
@@ -34,7 +35,9 @@ def scenario_settings(scenario: Scenario, protocol: Protocol) -> dict[str, Any]:
 def differences(old: dict[str, Any], new: dict[str, Any]) -> str:
     """How two `scenario_settings` differ, in words; empty if runs under them can be compared."""
     found = [f"{key} {old[key]} and {new[key]}" for key in _COMPARED if old[key] != new[key]]
-    return ", ".join(found) or ("the channels" if old["fingerprint"] != new["fingerprint"] else "")
+    return ", ".join(found) or (
+        "the channels, queues or objective" if old["fingerprint"] != new["fingerprint"] else ""
+    )
 
 
 def admit(
@@ -111,4 +114,5 @@ def scenario_fingerprint(scenario: Scenario) -> str:
         (scenario.budget, scenario.horizon, scenario.max_age),
         [(start, [texts[user] for user in users]) for start, users in periods.items()],
         *(states.tobytes() for states in scenario.recordings or ()),
+        *[(scenario.objective, scenario.queues)] * (scenario.task != "throughput"),
     )

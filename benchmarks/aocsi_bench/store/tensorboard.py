@@ -1,13 +1,16 @@
 """TensorBoard event files: what they hold, and how one replaces another.
 
-A folder has one file. A new one has a later name and opens with a restart, on which a running
-TensorBoard drops the points that it had. So no point is doubled.
+One file in a folder has events. A new one has a later name and opens with a restart, on
+which a running TensorBoard drops the points that it had. So no point is doubled.
 """
 
 import io
 import math
+import os
 import time
 import uuid
+from contextlib import suppress
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +20,13 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from aocsi_bench.store.episode_table import RUN, score_of, value_of
+from aocsi_bench.store.episode_table import RUN, score_of
 from aocsi_gym.io.files import write_atomically
 
 FINISHED, LIVE = "aocsi", "live"  # how a file's name ends
+_MOVED_ON = 60  # seconds after which TensorBoard has found a newer file
 _MEANS = ["throughput", "expected_throughput", "score", "fairness", "mean_age", "dropped"]
+_MEANS += ["objective", "worst_throughput", "mean_delay", "lost"]
 _TRAIN_TAGS = {column: f"train/{column}" for column in [*_MEANS, "regret", "regret_vs_mgf"]} | {
     "price": "learner/price",
     "estimation_error": "learner/estimation_error",
@@ -42,7 +47,7 @@ def run_events(
     """A run's curves; its held-out means and wall time stand at its last slot, or the budget."""
     points = train_points(frame) or {budget: {}}
     means = frame[frame["phase"] == "eval"][[*_MEANS, "random", "best"]].mean().to_frame().T
-    means["score"] = score_of(value_of(means), means["random"], means["best"])
+    means["score"] = score_of(means["objective"], means["random"], means["best"])
     last = {f"eval/{column}": means[column].iloc[0] for column in _MEANS}
     points[max(points)] |= last | {"run/wall_seconds": seconds}
     # HParams averages the runs of one trial, and other folders may hold runs of this name.
@@ -76,24 +81,36 @@ def encoded(points: Points, seconds: float = 0.0) -> bytes:
 
 
 def files_in(place: Path, *endings: str) -> list[Path]:
-    """Our event files in a folder."""
-    return [file for end in endings for file in place.glob(f"events.out.tfevents.*.{end}")]
+    """Our event files in a folder, but for emptied ones."""
+    found = [file for end in endings for file in place.glob(f"events.out.tfevents.*.{end}")]
+    return [file for file in found if has_events(file)]
+
+
+def has_events(file: Path) -> bool:
+    """Whether a file is there, and has not been emptied."""
+    with suppress(FileNotFoundError):
+        return file.stat().st_size > 0
+    return False
 
 
 def clear(place: Path, *endings: str) -> None:
-    """Remove them."""
+    """Empty them. TensorBoard's Python loader would never get past one that was deleted."""
     for file in files_in(place, *endings):
-        file.unlink(missing_ok=True)
+        os.truncate(file, 0)
 
 
 def new_file(place: Path, ending: str) -> Path:
-    """The name for the folder's next file, once its earlier ones are removed."""
+    """The name for the folder's next file, once its earlier ones are emptied."""
+    for older, newer in pairwise(sorted(place.glob("events.out.tfevents.*"))):
+        with suppress(FileNotFoundError):
+            if not has_events(older) and newer.stat().st_mtime < time.time() - _MOVED_ON:
+                older.unlink()
     clear(place, FINISHED, LIVE)
     return place / f"events.out.tfevents.{time.time_ns()}.{ending}"
 
 
 def replace_events(place: Path, content: bytes) -> None:
-    """Make this the folder's one file."""
+    """Make this the folder's events."""
     write_atomically(new_file(place, FINISHED), content)
 
 

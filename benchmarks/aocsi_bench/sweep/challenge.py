@@ -1,8 +1,8 @@
 """Running users' agents under the leaderboard's settings."""
 
-import math
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from aocsi_bench.analysis.leaderboard import Leaderboard
@@ -63,7 +63,8 @@ def _write_curves(board: Leaderboard, out: Path) -> None:
     """The built-in agents' means over these seeds, beside the user's runs and on their scale."""
     folder = RunFolder.read(out)
     yardsticks = stored_yardsticks(folder)
-    for (name, agent), runs in board.per_seed.groupby(["scenario", "agent"]):
+    known = board.per_seed[~np.isnan(board.curves[board.per_seed.index]).any(axis=1)]
+    for (name, agent), runs in known.groupby(["scenario", "agent"]):
         scenario, own, frames = load_scenario(name), board.scenarios[name], []
         protocol = Protocol(own["episodes"], own["eval_episodes"])
         for row, seed in runs["seed"].items():
@@ -71,7 +72,7 @@ def _write_curves(board: Leaderboard, out: Path) -> None:
                 yardsticks[name, seed] = yardstick_task(scenario, seed, protocol)
             rows = [
                 {"phase": "train", "episode": episode, "length": scenario.horizon}
-                | {"throughput": math.nan, "expected_throughput": value}
+                | {"objective": value}
                 for episode, value in enumerate(board.curves[row].tolist(), 1)
             ]
             frames.append(episode_table((name, agent, seed), rows, yardsticks[name, seed]))

@@ -29,6 +29,7 @@ def evaluate(
     jobs: int = 1,
     scheduler: str | None = None,
     progress: bool = False,
+    objective: str | None = None,
 ) -> Results:
     """Train each agent for `episodes × horizon` slots, then run it frozen on held-out fading.
 
@@ -40,7 +41,7 @@ def evaluate(
         episodes: Episodes of phase train.
         seeds: How many seeds, from 0; or the seeds themselves.
         eval_episodes: Episodes of phase eval. By default `episodes`, up to 20.
-        n_users, budget, horizon, max_age: As for `load_scenario`.
+        n_users, budget, horizon, max_age, objective: As for `load_scenario`.
         out: A run folder to write. Runs that it holds are reused, if nothing that they rest on
             has changed.
         jobs: Local processes; -1 for one per core.
@@ -52,7 +53,8 @@ def evaluate(
     """
     protocol, chosen_seeds = protocol_of(episodes, eval_episodes), seeds_of(seeds)
     sizes = {"n_users": n_users, "budget": budget, "horizon": horizon, "max_age": max_age}
-    sweep = Sweep(entrants_of(agent), scenarios_of(scenario, **sizes), chosen_seeds, protocol)
+    scenarios = scenarios_of(scenario, objective=objective, **sizes)
+    sweep = Sweep(entrants_of(agent), scenarios, chosen_seeds, protocol)
     return sweep.run(None if out is None else Path(out), jobs, scheduler, progress)
 
 
@@ -63,9 +65,7 @@ def protocol_of(episodes: int, eval_episodes: int | None) -> Protocol:
     return Protocol(episodes, whole_number("eval_episodes", held_out, 1, error=ValueError))
 
 
-def scenarios_of(
-    given: ScenarioLike | Sequence[ScenarioLike], **sizes: int | None
-) -> list[Scenario]:
+def scenarios_of(given: ScenarioLike | Sequence[ScenarioLike], **sizes: Any) -> list[Scenario]:
     """The loaded scenarios, whose names are distinct."""
     listed: Any = given if isinstance(given, list | tuple) else [given]
     by_name: dict[str, Scenario] = {}

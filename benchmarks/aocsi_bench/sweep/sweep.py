@@ -157,8 +157,7 @@ class Sweep:
                     result = Absent("failed", f"seed {seed}: {result.reason}")
                 if key in doubted and key in folder.runs:
                     if isinstance(result, Finished) and _same(result.frame, folder.frames[key]):
-                        result.entry, result.frame = folder.runs[key], folder.frames[key]
-                        result.files = {}
+                        result.entry, result.files = folder.runs[key], {}
                     else:  # now it is sure that the agent has changed
                         set_aside(folder, [own for own in doubted if own[1] == entrant.name])
                     doubted.discard(key)
@@ -196,7 +195,8 @@ class Sweep:
 
 def _same(new: pd.DataFrame, old: pd.DataFrame) -> bool:
     """Whether two runs' rows agree, but for the digits that a spreadsheet drops."""
-    now, then = (own[new.select_dtypes("number").columns].to_numpy(float) for own in (new, old))
+    stored = old.select_dtypes("number").dropna(axis=1, how="all").columns
+    now, then = (own[stored].to_numpy(float) for own in (new, old))
     return len(new) == len(old) and np.allclose(now, then, rtol=1e-9, atol=1e-12, equal_nan=True)
 
 

@@ -11,7 +11,7 @@ from aocsi_bench import evaluate, load_results
 from aocsi_bench.entrants import entrant
 from aocsi_bench.entrants.offers import entrants_of
 from aocsi_bench.play.protocol import Protocol
-from aocsi_bench.sweep import sweep
+from aocsi_bench.sweep import sweep, tasks
 from aocsi_gym import load_scenario
 from conftest import run_python
 
@@ -120,7 +120,7 @@ def test_runs_of_an_edited_built_in_agent_are_run_again(tmp_path, monkeypatch):
 
     before = evaluate("maf", "trap", **SMALL, out=tmp_path)
     monkeypatch.setattr(MaxAgeFirst, "plan", Random.plan)
-    for module in (entrant, sweep):
+    for module in (entrant, tasks):
         monkeypatch.setattr(module, "OUR_DIGEST", "edited")
     after = evaluate("maf", "trap", **SMALL, out=tmp_path)
     assert throughputs(after) == throughputs(evaluate("random", "trap", **SMALL))

@@ -39,10 +39,10 @@ def test_points_appear_during_a_run_and_a_watching_tensorboard_doubles_none(tmp_
 
     with pytest.raises(AgentError, match="AssertionError"):
         evaluate(slow(1, True), "trap", 3, 1, horizon=10, out=tmp_path)
-    assert not list(place.iterdir())
+    assert not scalars(place)
     evaluate(slow(2, False), "trap", 3, 1, horizon=10, out=tmp_path)
     assert watched() == [(10, 1.1), (20, 1.1), (30, 1.1)]
-    assert len(list(place.iterdir())) == 1
+    assert len(scalars(place)["train/score"]) == 3
 
 
 @pytest.mark.parametrize("scenario", ["trap", "random-mix"])

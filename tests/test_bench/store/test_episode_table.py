@@ -105,7 +105,9 @@ def test_doubled_and_missing_rows_are_refused(saved, change, message):
 
 def test_an_unranked_run_needs_no_held_out_rows(saved, tmp_path):
     content = json.loads((tmp_path / "run/run.json").read_text())
-    content["runs"] = [run | {"unranked": "no policy"} for run in content["runs"]]
+    content["runs"] = [
+        run | {"unranked": "no policy", "rows": {"train": 11}} for run in content["runs"]
+    ]
     (tmp_path / "run/run.json").write_text(json.dumps(content))
     results = saved(lambda rows: [row for row in rows if row[3] != "eval"])
     assert results.per_seed["unranked"].tolist() == ["no policy"] * 4
