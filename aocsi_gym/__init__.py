@@ -9,6 +9,7 @@ from aocsi_gym.env import AoCSISchedEnv
 from aocsi_gym.model.channel import Channel, RandomOnOff
 from aocsi_gym.model.checks import ScenarioError
 from aocsi_gym.model.scenario import Scenario
+from aocsi_gym.model.shared import SharedChain
 from aocsi_gym.scenarios import load_scenario, save_scenario, scenario_names
 from aocsi_gym.vector import AoCSISchedVectorEnv
 from aocsi_gym.wrappers.actions import ScoresAction, SequentialAction, SubsetAction
@@ -27,6 +28,7 @@ __all__ = [
     "ScenarioError",
     "ScoresAction",
     "SequentialAction",
+    "SharedChain",
     "SubsetAction",
     "load_scenario",
     "save_scenario",

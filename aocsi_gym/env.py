@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from aocsi_gym.engine.simulator import Simulator
-from aocsi_gym.engine.state import AGE, SENT, SLOT, TRUE
+from aocsi_gym.engine.state import AGE, SENT, SLOT
 from aocsi_gym.model.checks import unknown
 from aocsi_gym.model.scenario import Scenario
 from aocsi_gym.render import History
@@ -20,9 +20,9 @@ class AoCSISchedEnv(gym.Env[np.ndarray, np.ndarray]):
     """A base station serves M of N users a slot, and sees a channel only by serving it.
 
     ## Description
-    Each user's channel is an independent Markov chain with a rate per state. In a step every
-    channel moves. Served users earn the rate of the new state, reveal it and get age 1; the
-    others age by 1. A channel's path depends on the seed, the episode and the user alone.
+    Each user's channel is a Markov chain with a rate per state, or follows a chain that a group
+    shares. In a step every channel moves. Served users earn the rate of the new state, reveal it
+    and get age 1; the others age by 1. A channel's path never depends on actions.
 
     ## Actions
     A `MultiBinary(N)` mask of users to serve. Of more than M, a uniform choice of M is served.
@@ -92,7 +92,7 @@ class AoCSISchedEnv(gym.Env[np.ndarray, np.ndarray]):
         self._started = True
         if self._history is not None:
             self._history.slots.clear()
-            self._history.add(simulator.users[0, TRUE], np.zeros(self._shape, bool))
+            self._history.add(simulator.true_states(0), np.zeros(self._shape, bool))
         info = {"aocsi": simulator.users[0, AGE].copy(), "dropped": 0}
         info |= dict.fromkeys(simulator.packets(), 0)
         return simulator.observations[0].copy(), info
@@ -106,7 +106,7 @@ class AoCSISchedEnv(gym.Env[np.ndarray, np.ndarray]):
         ((reward, _, dropped, truncated),) = simulator.outcome.tolist()
         ages = simulator.users[0, AGE].copy()
         if self._history is not None:
-            self._history.add(simulator.users[0, TRUE], ages == 1)
+            self._history.add(simulator.true_states(0), ages == 1)
         info: dict[str, Any] = {"aocsi": ages, "dropped": int(dropped)}
         if self.scenario.queues is not None:
             info["sent"], _, info["lost"] = simulator.clock[0, SENT:].tolist()

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aocsi_gym import Channel, Scenario
+from aocsi_gym import Channel, Scenario, SharedChain
 from aocsi_gym.model.checks import MAX_AGE, MAX_HORIZON, MAX_STATES, MAX_USERS, whole_number
 
 
@@ -32,6 +32,7 @@ class Problem:
         buffer: With queues, the packets that each holds: one number, or one for each user.
         delay_cost: With queues, what a packet costs for each slot that it stays queued.
         arrivals: With queues, each user's mean packets a slot. It is a statistic, like `channels`.
+        units: With `channels`, which are marginal where users share a chain: `Scenario.units`.
     """
 
     # Pickles of release 0.1.0 lack these.
@@ -51,6 +52,7 @@ class Problem:
         buffer: int | Sequence[int] | None = None,
         delay_cost: float = 0.0,
         arrivals: float | Sequence[float] | None = None,
+        units: Sequence[Channel | SharedChain] | None = None,
     ) -> None:
         self.n_users = whole_number("the number of users", len(rates), 1, MAX_USERS)
         self.budget = whole_number("budget (M)", budget, 1, self.n_users)
@@ -62,7 +64,7 @@ class Problem:
             if not shaped or not all(0 <= rate < math.inf for rate in own.tolist()):
                 raise ValueError(f"rates of user {user} must list a rate ≥ 0 for each state")
         self.n_states = np.array([len(own) for own in self.rates])
-        self.channels = channels
+        self.channels, self.units = channels, units or channels
         if (objective, delay_cost) != ("throughput", 0) or not (buffer is arrivals is None):
             unknown_arrivals = arrivals is None and buffer is not None
             task = {"objective": objective, "buffer": buffer, "delay_cost": delay_cost}
@@ -85,6 +87,7 @@ class Problem:
             scenario.max_age,
             scenario.users if known_statistics else None,
             objective=scenario.objective,
+            units=scenario.units if known_statistics else None,
             **queues,
         )
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from aocsi_agents.base import Agent, Problem
 from aocsi_agents.index.baselines import MaxAgeFirst, Myopic, Random, Static
+from aocsi_agents.index.joint import JointMyopic
 from aocsi_agents.index.mgf import MGF
 from aocsi_agents.index.whittle import Whittle
 from aocsi_agents.learners.learner import Learner, read_learner
@@ -21,6 +22,7 @@ AGENTS: dict[str, type[Agent]] = {
     "maf": MaxAgeFirst,
     "static": Static,
     "myopic": Myopic,
+    "joint-myopic": JointMyopic,
     "whittle": Whittle,
     "mgf": MGF,
     "online-mgf": OnlineMGF,

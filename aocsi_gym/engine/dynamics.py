@@ -7,6 +7,7 @@ numba's check for negative ones.
 import numpy as np
 from numpy import uint32
 
+from aocsi_gym.engine.groups import follow_leaders, show_own_states, start_groups
 from aocsi_gym.engine.state import (
     AGE,
     AGES,
@@ -39,9 +40,10 @@ OK, NOT_A_MASK, OVER_BUDGET = range(3)
 
 @lean_kernel
 def start(
-    users: np.ndarray, clock: np.ndarray, key: int, stationary: np.ndarray, tape: np.ndarray
+    users: np.ndarray, clock: np.ndarray, key: int, stationary: np.ndarray, tables: Tables
 ) -> None:
     """Begin an episode in one lane: draw each channel from its stationary law and show it."""
+    tape = tables.tape
     for field in range(len(clock)):
         clock[field] = key if field == KEY else 0
     fading, offsets = slot_key(key, FADING, 0), slot_key(key, OFFSETS, 0)
@@ -56,6 +58,7 @@ def start(
                 state += 1
         users[TRUE, user] = users[CSI, user] = state
         users[AGE, user], users[BACKLOG, user] = 1, 0
+    start_groups(tables.shown, users)
 
 
 @lean_kernel
@@ -72,6 +75,7 @@ def move_channels(users: np.ndarray, clock: np.ndarray, tables: Tables, chance: 
     fading = slot_key(clock[KEY], FADING, clock[SLOT])
     for user in range(len(true)):  # apart from the look-ups below, so that it vectorises
         chance[user] = draw_bits(fading, user, UNIFORM_BITS)
+    follow_leaders(tables.shown, users, chance)
     low = thresholds[0]
     if len(thresholds) == 1:
         for user in range(len(true)):
@@ -111,6 +115,7 @@ def play_slot(lane: Lane, tables: Tables, n_served: int) -> float:
     """Play one slot in one lane, for the first `n_served` CHOSEN users, and return its reward."""
     move_channels(lane.users, lane.clock, tables, lane.work[0])
     reward = serve(lane.users, lane.clock, n_served, tables)
+    show_own_states(tables.shown, lane.users, n_served, lane.clock[SLOT])
     reward = pass_queues(tables.queues, lane, n_served, tables.rates, reward)
     return add_to_totals(tables.fair, lane, n_served, tables.rates, reward)
 

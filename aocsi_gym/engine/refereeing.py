@@ -11,6 +11,7 @@ import numpy as np
 from numpy import uint32
 
 from aocsi_gym.engine.dynamics import move_channels, play_slot, serve
+from aocsi_gym.engine.groups import last_revealed
 from aocsi_gym.engine.state import (
     AGE,
     AGES,
@@ -89,10 +90,11 @@ def services(users: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 @inlined_kernel
 def service(users: np.ndarray, place: int, tables: Tables) -> tuple[int, int, int, int, float]:
-    """A service of the last slot: the user, its first row, last state and age, and the rate."""
+    """A service of the last slot: the user, its first row, `last_revealed`, and the rate."""
     at = uint32(users[CHOSEN, place])
     rate = found_rate(users, at, tables.rates)
-    return at, users[ROW, at], users[LAST, place], users[WAITED, place], rate  # type: ignore[return-value]
+    last, waited = last_revealed(tables.shown, users, place)
+    return at, users[ROW, at], last, waited, rate  # type: ignore[return-value]
 
 
 @inlined_kernel

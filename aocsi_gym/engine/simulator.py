@@ -16,6 +16,7 @@ from aocsi_gym.engine.state import (
     CSI,
     FIRST,
     KEY,
+    LEADER,
     LOST,
     N_CLOCK,
     N_FIELDS,
@@ -40,6 +41,7 @@ from aocsi_gym.model.checks import (
 )
 from aocsi_gym.model.layout import Layout
 from aocsi_gym.model.scenario import Scenario
+from aocsi_gym.model.shared import leaders, own_states
 from aocsi_gym.primitives.draws import UNIFORM_BITS, next_key
 from aocsi_gym.primitives.jit import bound
 
@@ -49,7 +51,7 @@ class Simulator:
 
     Attributes:
         referee: If set, it chooses the episodes in place of seeds, and is told of each slot.
-        kinds: The distinct channels of all lanes, in the order of the rows of `tables`.
+        kinds: The distinct true chains of all lanes, in the order of the rows of `tables`.
     """
 
     referee: Referee | None = None
@@ -71,6 +73,8 @@ class Simulator:
         self.episodes = [0] * n_lanes
         self.drawn = [scenario] * n_lanes  # each lane's statistics, over all its episodes
         self.current = [scenario.in_episode(1)] * n_lanes  # and in its present episode
+        if scenario.is_shared:
+            self.users[:, LEADER] = leaders(scenario.templates)
         self._tape = self._load_tape()
         self._queues = queue_tables(scenario.queues) if scenario.queues else None
         fair = FairTables(scenario.fair_floor, scenario.top_rate, scenario.horizon)
@@ -90,6 +94,11 @@ class Simulator:
     def lane(self, lane: int | slice) -> Lane:
         """A lane's arrays, for a kernel that plays in it."""
         return Lane(self.users[lane], self.clock[lane], self.totals[lane], self.work)
+
+    def true_states(self, lane: int) -> np.ndarray:
+        """`[user]` own states, hidden from agents."""
+        users, shown = self.users[lane], self.tables.shown
+        return users[TRUE] if shown is None else shown[users[ROW] + users[TRUE]]
 
     def packets(self) -> dict[str, np.ndarray]:
         """`[lane]` packets sent and lost in the last slot, if there are queues."""
@@ -154,7 +163,7 @@ class Simulator:
         if changed:
             self._tabulate()
         for lane, key in keys.items():
-            dynamics.start(self.users[lane], self.clock[lane], key, self._stationary, self._tape)
+            dynamics.start(self.users[lane], self.clock[lane], key, self._stationary, self.tables)
             if csi is not None or aocsi is not None:
                 self._fix_start(lane, csi, aocsi)
             dynamics.observe(self.users[lane], self.scenario.max_age, self.observations[lane])
@@ -193,7 +202,7 @@ class Simulator:
         return self._step
 
     def _tabulate(self) -> None:
-        distinct = {id(scenario.users): scenario.users for scenario in self.current}
+        distinct = {id(scenario.users): scenario.chains for scenario in self.current}
         self.kinds = kinds = kinds_of([user for users in distinct.values() for user in users])
         width = kinds.rates.shape[1]
         rows = dict(zip(distinct, (kinds.of_user * width).reshape(len(distinct), -1), strict=True))
@@ -202,7 +211,9 @@ class Simulator:
         thresholds = np.full((max(width - 1, 1), len(edges)), 2**UNIFORM_BITS)
         thresholds[: width - 1] = edges.T[:-1]
         self._stationary = thresholds_of(kinds.stationary).ravel()
-        self.tables = Tables(thresholds, kinds.rates.ravel(), self._tape, self._queues, self._fair)
+        shown = own_states(kinds.channels, width).ravel() if self.scenario.is_shared else None
+        rates = kinds.rates.ravel()
+        self.tables = Tables(thresholds, rates, self._tape, self._queues, self._fair, shown)
         self._step = None
 
     def _load_tape(self) -> np.ndarray:
@@ -222,6 +233,8 @@ class Simulator:
                 raise ValueError(unknown("reset option", key, ("csi", "aocsi")))
         if self.scenario.is_replay:
             raise ValueError("a replayed scenario starts at a recorded row; it takes no options")
+        if self.scenario.is_shared:
+            raise ValueError("users who share a chain start as it puts them; pass no options")
         top_state = np.array([user.n_states - 1 for user in self.scenario.users])
         return [
             None if options.get(key) is None else per_user_integers(key, options[key], low, high)

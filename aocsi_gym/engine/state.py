@@ -18,7 +18,10 @@ ROW, TRUE, CSI, AGE, POSITION, FIRST, STOP = range(7)
 CHOSEN, LAST, WAITED = range(7, 10)
 # With queues. By user, the BACKLOG and what was LEFT before arrivals; by place, what it HELD.
 BACKLOG, LEFT, HELD = range(10, 13)
-N_FIELDS = 13
+# With shared chains, whose state is TRUE for all members. By user, its group's LEADER; at a leader,
+# the state when any member was last served, and that slot; by place, that state and its age then.
+LEADER, SEEN, SEEN_IN, GROUP_LAST, GROUP_WAITED = range(13, 18)
+N_FIELDS = 18
 # After the episode's KEY and its SLOT come sums over users for the last slot: AGES as it began, and
 # the packets QUEUED then, SENT, ARRIVED and LOST.
 KEY, SLOT, AGES, QUEUED, SENT, ARRIVED, LOST = range(7)
@@ -53,6 +56,7 @@ class Tables(NamedTuple):
     tape: np.ndarray  # recorded states; empty unless they are replayed
     queues: QueueTables | None
     fair: FairTables | None
+    shown: np.ndarray | None  # [row]: a user's own state, if some users share a chain
 
 
 class Lane(NamedTuple):

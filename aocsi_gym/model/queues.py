@@ -9,6 +9,7 @@ import numpy as np
 
 from aocsi_gym.model.channel import Channel, RandomOnOff
 from aocsi_gym.model.checks import MAX_ARRIVALS, MAX_BUFFER, ScenarioError, whole_number
+from aocsi_gym.model.shared import SharedChain
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,10 @@ def in_packets(user: Any, packet_size: Any) -> Any:
         if packet_size != 1:
             raise ScenarioError("drawn users send one packet when ON, so packet_size must be 1")
         return user
-    return Channel(user.transition, np.floor(user.rates / packet_size * (1 + 1e-12)))
+    rates = np.floor(user.rates / packet_size * (1 + 1e-12))
+    if isinstance(user, SharedChain):
+        return SharedChain(user.transition, rates, user.members, user.shuffle)
+    return Channel(user.transition, rates)
 
 
 def check_packets(users: tuple[Channel, ...]) -> None:

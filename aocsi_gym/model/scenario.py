@@ -21,6 +21,7 @@ from aocsi_gym.model.checks import (
     whole_number,
 )
 from aocsi_gym.model.queues import Queues, check_packets, checked_queues, in_packets
+from aocsi_gym.model.shared import SharedChain, leaders, marginals, size_of, true_chains
 from aocsi_gym.primitives.draws import statistics_draws
 
 OBJECTIVES = ("throughput", "fair")
@@ -32,7 +33,8 @@ class Scenario:
     """N users, of whom at most `budget` are served in each of `horizon` slots. Treat as immutable.
 
     Args:
-        users: A `Channel` for each user, or a `RandomOnOff` to draw one for each seed.
+        users: A `Channel` for each user, or a `RandomOnOff` to draw one for each seed. A
+            `SharedChain` stands for all its members.
         budget: Users served per slot (M), in 1..N.
         horizon: Slots per episode (H).
         max_age: The cap on ages in observations and agents' tables (Γ). Channels ignore it.
@@ -49,7 +51,9 @@ class Scenario:
         packet_size: Turns rates into whole packets a slot, rounding down.
 
     Attributes:
-        users: The channels of episode 1; where they are drawn, those of seed 0.
+        users: The channels of episode 1; where they are drawn, those of seed 0. For a member of
+            a group, its marginal one-step chain.
+        units: The same, with each group as its `SharedChain`.
         queues: `arrivals`, `buffer` and `delay_cost`, or None if users always have data.
     """
 
@@ -60,14 +64,14 @@ class Scenario:
 
     def __init__(
         self,
-        users: Iterable[Channel | RandomOnOff],
+        users: Iterable[Channel | RandomOnOff | SharedChain],
         budget: int,
         horizon: int = 1000,
         max_age: int = 32,
         *,
         name: str = "custom",
         description: str = "",
-        changes: Mapping[int, Sequence[Channel]] | None = None,
+        changes: Mapping[int, Sequence[Channel | SharedChain]] | None = None,
         recordings: Sequence[ArrayLike] | None = None,
         objective: str = "throughput",
         arrivals: float | Sequence[float] | None = None,
@@ -76,16 +80,20 @@ class Scenario:
         packet_size: float | None = None,
     ) -> None:
         self._packet_size = packet_size
-        self.templates = self._checked_users("users", users, (Channel, RandomOnOff))
-        self.budget = whole_number("budget (M)", budget, 1, len(self.templates))
+        self.templates = self._checked_users("users", users, (Channel, RandomOnOff, SharedChain))
+        n_users = whole_number(
+            "the number of users", sum(map(size_of, self.templates)), 1, MAX_USERS
+        )
+        self.budget = whole_number("budget (M)", budget, 1, n_users)
         self.horizon = whole_number("horizon", horizon, 1, MAX_HORIZON)
         self.max_age = whole_number("max_age", max_age, 1, MAX_AGE)
         if not isinstance(name, str) or not name.strip():
             raise ScenarioError(f"name must be a text that is not empty, got {name!r}")
         self.name, self.description = name, description
-        self.is_drawn = any(isinstance(user, RandomOnOff) for user in self.templates)
-        self.users = self._draw(0)
-        entries = len(set(self.users)) * self.n_states**2
+        self.is_drawn = any(map(_is_drawn, self.templates))
+        self.units = self._draw(0)
+        self.users = marginals(self.units) if self._has_groups(self.units) else self.units
+        entries = len(set(self.chains)) * self._n_true_states**2
         if entries > MAX_TABLE_ENTRIES:
             raise ScenarioError(
                 f"distinct channels × states² is {entries:,}; the limit is {MAX_TABLE_ENTRIES:,}"
@@ -105,6 +113,16 @@ class Scenario:
     def n_states(self) -> int:
         """The largest number of states that a user has."""
         return max(user.n_states for user in self.users)
+
+    @cached_property
+    def is_shared(self) -> bool:
+        """Whether some users share a hidden chain."""
+        return any(map(self._has_groups, [self.templates, *self.changes.values()]))
+
+    @cached_property
+    def chains(self) -> tuple[Channel, ...]:
+        """The chain that really moves each user: for a member of a group, the hidden one."""
+        return self.users if self.users is self.units else true_chains(self.units)
 
     @property
     def is_replay(self) -> bool:
@@ -127,7 +145,7 @@ class Scenario:
         return FAIR_FLOOR * self.top_rate
 
     def for_seed(self, seed: int) -> Scenario:
-        """This scenario with its `RandomOnOff` users drawn, once and for all, from `seed`."""
+        """This scenario with all that it draws fixed, once and for all, from `seed`."""
         return self._with(users=self._draw(seed)) if self.is_drawn else self
 
     def in_episode(self, episode: int) -> Scenario:
@@ -146,10 +164,18 @@ class Scenario:
         changed: dict[str, Any] = {key: size for key, size in sizes.items() if size is not None}
         if n_users is not None:
             n_users = whole_number("n_users", n_users, 1, MAX_USERS)
-            source = (2 * np.arange(n_users) + 1) * self.n_users // (2 * n_users)
+            sizes_now = np.array(list(map(size_of, self.templates)))
+            count = max(1, n_users * len(sizes_now) // self.n_users)
+            source = (2 * np.arange(count) + 1) * len(sizes_now) // (2 * count)
+            if sizes_now[source].sum() != n_users:
+                raise ScenarioError(
+                    f"groups that share a chain are copied whole, which cannot give {n_users} "
+                    f"users; try a multiple of {self.n_users}"
+                )
+            firsts = np.repeat((sizes_now.cumsum() - sizes_now)[source], sizes_now[source])
 
-            def scaled(per_user: Sequence[Any]) -> list[Any]:
-                return [per_user[user] for user in source.tolist()]
+            def scaled(each: Sequence[Any], at: np.ndarray = source) -> list[Any]:
+                return [each[place] for place in at.tolist()]
 
             changed.setdefault("budget", max(1, int(self.budget * n_users / self.n_users + 0.5)))
             changed["users"] = scaled(self.templates)
@@ -157,7 +183,7 @@ class Scenario:
             changed["recordings"] = self.recordings and scaled(self.recordings)
             if self.queues:
                 changed |= {
-                    key: scaled(getattr(self.queues, key)) for key in ("arrivals", "buffer")
+                    key: scaled(getattr(self.queues, key), firsts) for key in ("arrivals", "buffer")
                 }
         return self._with(**changed) if changed else self
 
@@ -187,13 +213,24 @@ class Scenario:
         own = {field: getattr(self, field) for field in (*fields, "objective")}
         return {"users": self.templates} | own | (vars(self.queues) if self.queues else {})
 
+    @property
+    def _n_true_states(self) -> int:
+        return max(chain.n_states for chain in self.chains)
+
+    @staticmethod
+    def _has_groups(units: Iterable[Any]) -> bool:
+        return SharedChain in set(map(type, units))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"units": state["users"]} | state)  # release 0.1.0 had no groups
+
     def _check_task(self) -> None:
         if self.objective not in OBJECTIVES:
             raise ScenarioError(unknown("objective", self.objective, OBJECTIVES))
         if self.objective == "fair" and self.queues:
             raise ScenarioError(
-                'objective = "fair" cannot be combined with queues: fairness is of users who always '
-                "have data. Drop it, or arrivals and buffer"
+                'objective = "fair" cannot be combined with queues: fairness is of users who '
+                "always have data. Drop it, or arrivals and buffer"
             )
         if self.objective == "fair" and not self.top_rate:
             raise ScenarioError('objective = "fair" needs a rate above 0')
@@ -201,8 +238,11 @@ class Scenario:
             raise ScenarioError("packet_size needs queues: give every user arrivals and a buffer")
         if self.queues:
             check_packets(self.users)
+            each = list(zip(self.queues.arrivals, self.queues.buffer, strict=True))
+            if each != [each[first] for first in leaders(self.templates).tolist()]:
+                raise ScenarioError("users who share a chain need the same arrivals and buffer")
             sizes = min(max(self.queues.buffer), int(self.top_rate)) + 1
-            entries = len(set(self.users)) * self.n_states * sizes
+            entries = len(set(self.chains)) * self._n_true_states * sizes
             entries += len(set(self.queues.arrivals)) * (1 + int(max(self.queues.arrivals)) // 32)
             if entries > MAX_TABLE_ENTRIES // 64:
                 raise ScenarioError(
@@ -223,35 +263,44 @@ class Scenario:
         converted = {user: in_packets(user, self._packet_size) for user in set(users)}
         return tuple(converted[user] for user in users)
 
-    def _draw(self, seed: int) -> tuple[Channel, ...]:
+    def _draw(self, seed: int) -> tuple[Any, ...]:
         if not self.is_drawn:
             return self.templates
         seed = whole_number("seed", seed, 0) % 2**63
-        places = statistics_draws(seed, len(self.templates)).tolist()
-        return tuple(
-            user.at(*place) if isinstance(user, RandomOnOff) else user
-            for user, place in zip(self.templates, places, strict=True)
-        )
+        places = statistics_draws(seed, sum(map(size_of, self.templates)))
+        drawn, first = [], 0
+        for unit in self.templates:
+            own = places[first : (first := first + size_of(unit))]
+            if _is_drawn(unit):
+                is_group = isinstance(unit, SharedChain)
+                unit = unit.in_order(own[:, 0]) if is_group else unit.at(*own[0].tolist())
+            drawn.append(unit)
+        return tuple(drawn)
 
-    def _checked_changes(
-        self, changes: Mapping[int, Sequence[Channel]]
-    ) -> dict[int, tuple[Channel, ...]]:
+    def _checked_changes(self, changes: Mapping[int, Sequence[Any]]) -> dict[int, tuple[Any, ...]]:
         checked = {}
         for episode, channels in changes.items():
             start = whole_number("a change's episode", episode, 2)
             field = f"the change at episode {start}"
-            users = self._checked_users(field, channels, (Channel,))
+            units = self._checked_users(field, channels, (Channel, SharedChain))
+            users = marginals(units)
             if len(users) != self.n_users:
                 raise ScenarioError(f"{field} has {len(users)} users, not {self.n_users}")
+            if list(map(size_of, units)) != list(map(size_of, self.templates)):
+                raise ScenarioError(f"{field} must keep the groups that share a chain")
+            if any(map(_is_drawn, units)):
+                raise ScenarioError(f"{field} cannot shuffle a group")
             for user, (new, old) in enumerate(zip(users, self.users, strict=True)):
                 if not np.array_equal(new.rates, old.rates):
                     raise ScenarioError(f"{field} alters the rates of user {user}; they must stay")
-            checked[start] = users
+            checked[start] = units
         return dict(sorted(checked.items()))
 
     def _checked_recordings(self, recordings: Sequence[ArrayLike]) -> tuple[np.ndarray, ...]:
-        if self.is_drawn or self.changes:
-            raise ScenarioError("recordings cannot be combined with drawn users or with changes")
+        if self.is_drawn or self.changes or self.is_shared:
+            raise ScenarioError(
+                "recordings cannot be combined with drawn users, members or changes"
+            )
         if len(recordings) != self.n_users:
             raise ScenarioError(
                 f"every user needs a recording: got {len(recordings)} for {self.n_users} users"
@@ -287,3 +336,7 @@ class Scenario:
 
     def __repr__(self) -> str:
         return f"<Scenario {self.name!r}: N={self.n_users}, M={self.budget}, H={self.horizon}>"
+
+
+def _is_drawn(unit: Any) -> bool:
+    return isinstance(unit, RandomOnOff) or (isinstance(unit, SharedChain) and unit.shuffle)

@@ -8,6 +8,7 @@ import numpy as np
 from aocsi_gym.model.channel import Channel, RandomOnOff
 from aocsi_gym.model.checks import MAX_USERS, ScenarioError, whole_number
 from aocsi_gym.model.scenario import Scenario
+from aocsi_gym.model.shared import SharedChain
 
 _Group = dict[str, Any]
 _QUEUE = ("arrivals", "buffer")
@@ -24,13 +25,14 @@ def _from_snr_db(transition: Any, snr_db: list[float], bandwidth: float = 1.0) -
 
 
 # The keys that make up each way to give a channel, and the keys it may have besides.
-_WAYS: list[tuple[tuple[str, ...], set[str], Callable[..., Channel | RandomOnOff]]] = [
+_WAYS: list[tuple[tuple[str, ...], set[str], Callable[..., Any]]] = [
     (("p", "r"), set(), Channel.on_off),
     (("transition", "rates"), set(), Channel),
     (("transition", "snr"), {"bandwidth"}, Channel.from_snr),
     (("transition", "snr_db"), {"bandwidth"}, _from_snr_db),
     (("transition", "power", "noise"), {"bandwidth"}, Channel.from_power),
     (("mean_snr_db", "doppler_hz", "slot_s", "n_states"), set(), Channel.rayleigh),
+    (("transition", "rates", "members"), {"shuffle"}, SharedChain),
     (("mean", "correlation"), set(), RandomOnOff),
 ]
 
@@ -59,21 +61,24 @@ def build_scenario(file: dict[str, Any], default_name: str) -> Scenario:
 
 
 def _users(groups: list[_Group], context: str = "") -> list[Any]:
-    whole_number(
-        "the number of users", sum(group.get("count", 1) for group in groups), 1, MAX_USERS
-    )
+    whole_number("the number of users", sum(map(_size, groups)), 1, MAX_USERS)
     users: list[Any] = []
     for number, group in enumerate(groups):
         try:
             users += [_channel(group)] * group.get("count", 1)
         except ScenarioError as error:
-            first, last = len(users), len(users) + group.get("count", 1) - 1
+            first = sum(map(_size, groups[:number]))
+            last = first + _size(group) - 1
             who = f"user {first}" if first == last else f"user {first} to user {last}"
             raise ScenarioError(f"{context}users[{number}] ({who}): {error}") from None
     return users
 
 
-def _channel(group: _Group) -> Channel | RandomOnOff:
+def _size(group: _Group) -> int:
+    return group.get("count", 1) * len(group.get("members") or [0])
+
+
+def _channel(group: _Group) -> Channel | RandomOnOff | SharedChain:
     given = {
         key: value for key, value in group.items() if key not in ("count", "recording", *_QUEUE)
     }
@@ -94,7 +99,7 @@ def _queues(groups: list[_Group]) -> dict[str, Any]:
                 f"users[{number}] lacks {' and '.join(missing)}: with queues, every group needs "
                 "both arrivals and a buffer"
             )
-    counts = [min(group.get("count", 1), MAX_USERS) for group in groups]
+    counts = [min(_size(group), MAX_USERS) for group in groups]
     return {key: np.repeat([group[key] for group in groups], counts).tolist() for key in _QUEUE}
 
 

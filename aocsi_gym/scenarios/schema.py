@@ -30,6 +30,8 @@ class _Group(_Table):
     mean: list[float] | None = None
     correlation: list[float] | None = None
     recording: str | None = None
+    members: list[list[int]] | None = None
+    shuffle: bool | None = None
     arrivals: float | None = None
     buffer: int | None = None
 

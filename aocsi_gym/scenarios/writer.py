@@ -3,12 +3,14 @@
 import json
 from collections.abc import Sequence
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 
 from aocsi_gym.model.channel import Channel, RandomOnOff
 from aocsi_gym.model.queues import Queues
 from aocsi_gym.model.scenario import Scenario
+from aocsi_gym.model.shared import SharedChain, leaders
 
 FORMAT_VERSION = 2
 _STATES_PER_LINE = 50
@@ -16,7 +18,9 @@ _STATES_PER_LINE = 50
 
 def format_scenario(scenario: Scenario, user_notes: Sequence[str] | None = None) -> str:
     """TOML that reads back as exactly this scenario, with a comment above each user if given."""
-    version = 1 if scenario.task == "throughput" else 2  # the oldest that can say it
+    version = (
+        1 if scenario.task == "throughput" and not scenario.is_shared else 2
+    )  # the oldest that can say it
     lines = [f"format_version = {version}", f"name = {_quoted(scenario.name)}"]
     if scenario.description:
         lines.append(f"description = {_quoted(scenario.description)}")
@@ -33,14 +37,16 @@ def format_scenario(scenario: Scenario, user_notes: Sequence[str] | None = None)
 
 def _groups(
     table: str,
-    users: Sequence[Channel | RandomOnOff],
+    users: Sequence[Any],
     recordings: Sequence[np.ndarray] | None = None,
     notes: Sequence[str] | None = None,
     queues: Queues | None = None,
 ) -> list[str]:
+    firsts = np.unique(leaders(users)).tolist()
+
     def queue(user: int) -> list[str]:
         keys = ("arrivals", "buffer") if queues else ()
-        return [f"{key} = {getattr(queues, key)[user]}" for key in keys]
+        return [f"{key} = {getattr(queues, key)[firsts[user]]}" for key in keys]
 
     def alike(user: int) -> tuple:
         recording = recordings and recordings[user].tobytes()
@@ -64,13 +70,17 @@ def _groups(
     return lines
 
 
-def _channel(user: Channel | RandomOnOff) -> list[str]:
+def _channel(user: Channel | RandomOnOff | SharedChain) -> list[str]:
     if isinstance(user, RandomOnOff):
         return [f"mean = {list(user.mean)}", f"correlation = {list(user.correlation)}"]
     rows, rates = user.transition.tolist(), user.rates.tolist()
+    lines = ["transition = [", *(f"    {row}," for row in rows), "]", f"rates = {rates}"]
+    if isinstance(user, SharedChain):
+        lines += ["members = [", *(f"    {list(row)}," for row in user.members), "]"]
+        return lines + ["shuffle = true"] * user.shuffle
     if rates == [0, 1] and all(off == 1 - on for off, on in rows):
         return [f"p = {rows[1][1]}", f"r = {rows[0][1]}"]
-    return ["transition = [", *(f"    {row}," for row in rows), "]", f"rates = {rates}"]
+    return lines
 
 
 def _quoted(text: str) -> str:

@@ -7,9 +7,11 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.utils import RecordConstructorArgs
 
+from aocsi_gym.engine.filter import Filter
 from aocsi_gym.engine.state import AGE, CSI
 from aocsi_gym.env import simulator_of
 from aocsi_gym.model.layout import Layout
+from aocsi_gym.model.scenario import Scenario
 from aocsi_gym.spaces import observation_space, with_picks
 
 
@@ -50,7 +52,7 @@ class FeatureObservation(_RawObservationWrapper):
 
 
 class DictObservation(_RawObservationWrapper):
-    """The raw observation by name: `csi`, `aocsi`, any `backlog`, `total` and `progress`, `picked`."""
+    """The blocks by name: `csi`, `aocsi`, and any `backlog`, `total`, `progress` or `picked`."""
 
     def _space(self) -> spaces.Space:
         assert isinstance(self.env.observation_space, spaces.Box)
@@ -67,8 +69,8 @@ class BeliefObservation(_RawObservationWrapper):
     """PRIVILEGED: each user's true law of the state that serving it now would find.
 
     It is computed from the channel statistics, so an agent that sees it compares with the
-    known-statistics agents, not with learners. The observation reshapes to `[user, state]`, and then
-    has the columns that follow the age in `FeatureObservation`. `info["privileged"]` is True.
+    known-statistics agents, not with learners. The observation reshapes to `[user, state]`, and
+    then has the columns that follow the age in `FeatureObservation`. `info["privileged"]` is True.
     """
 
     privileged = True
@@ -85,10 +87,25 @@ class BeliefObservation(_RawObservationWrapper):
         csi, ages = simulator.users[0, CSI], simulator.users[0, AGE]
         n_states, features = self._scenario.n_states, self._layout.features(observation)
         beliefs = np.delete(features.reshape(n_users, -1), n_states, axis=1)
-        for user, channel in enumerate(simulator.current[0].users):
-            power = np.linalg.matrix_power(channel.transition, int(ages[user]))
-            beliefs[user, : channel.n_states] = power[csi[user]]
+        if self._scenario.is_shared:
+            beliefs[:, :n_states] = self._filtered(
+                simulator.current[0], int(simulator.slots[0]), csi, ages
+            )
+        else:
+            for user, channel in enumerate(simulator.current[0].users):
+                power = np.linalg.matrix_power(channel.transition, int(ages[user]))
+                beliefs[user, : channel.n_states] = power[csi[user]]
         return beliefs.clip(0, 1).ravel()
+
+    def _filtered(
+        self, current: Scenario, slot: int, csi: np.ndarray, ages: np.ndarray
+    ) -> np.ndarray:
+        if not slot:
+            self._filter, self._slot = Filter(current.units, current.n_states), -1
+        if slot != self._slot:
+            self._filter.take_in(csi, ages)
+        self._slot = slot
+        return self._filter.beliefs
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

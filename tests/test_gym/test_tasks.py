@@ -23,7 +23,7 @@ from aocsi_gym import (
 from aocsi_gym.wrappers.forms import FORMS, id_of
 from conftest import SAMPLES
 
-TASKS = ["latency", "fair-rayleigh"]
+TASKS = ["latency", "fair-rayleigh", "hopping"]
 ON = Channel.on_off(0.9, 0.3)
 
 
@@ -147,7 +147,7 @@ def test_a_copy_continues_and_renders_alike(name):
 
 @pytest.mark.parametrize("name", TASKS)
 def test_files_round_trip_under_a_new_version(name, tmp_path):
-    scenario = load_scenario(name, n_users=24)
+    scenario = load_scenario(name, n_users=24).for_seed(1)
     save_scenario(scenario, tmp_path / "own.toml")
     assert (
         load_scenario(tmp_path / "own.toml")

@@ -25,7 +25,7 @@ def random_value(scenario: Scenario) -> float:
     """
     share = scenario.budget / scenario.n_users
     if queues := scenario.queues:
-        kinds = Counter(zip(scenario.users, queues.arrivals, queues.buffer, strict=True))
+        kinds = Counter(zip(scenario.chains, queues.arrivals, queues.buffer, strict=True))
         return math.fsum(
             count * _one_queue(*kind, queues.delay_cost, share, scenario.horizon)
             for kind, count in kinds.items()

@@ -43,7 +43,7 @@ def markov_scenario(scenario: ScenarioLike, seed: int, episode: int) -> Scenario
 @lru_cache(maxsize=16)
 def bound_and_price(scenario: Scenario) -> tuple[float, float]:
     """The bound, and the price at which the dual reaches it."""
-    if scenario.task != "throughput":
+    if scenario.task != "throughput" or scenario.is_shared:
         raise TooLarge(f"no ceiling is known for {scenario.name}")
     kinds, horizon = kinds_of(scenario.users), scenario.horizon
     ages = mixing_ages(kinds.transition, kinds.stationary, _MIXED, min(horizon, _LONGEST_MEMORY))

@@ -39,6 +39,8 @@ def _optimum(scenario: Scenario) -> float:
     n_users, budget, horizon = scenario.n_users, scenario.budget, scenario.horizon
     if scenario.task != "throughput":
         raise _refusal(scenario, "it would have to follow every user's backlog or total too")
+    if scenario.is_shared:
+        raise _refusal(scenario, "it would have to follow beliefs about a shared chain")
     if budget == n_users:
         return sum(user.mean_rate for user in scenario.users)
     if n_users > MAX_JOINT_USERS:

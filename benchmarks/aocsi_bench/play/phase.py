@@ -14,7 +14,7 @@ from aocsi_bench.play.compiled import play_compiled
 from aocsi_bench.play.ledger import Ledger
 from aocsi_bench.play.referee import MeteringReferee
 from aocsi_gym import AoCSISchedEnv
-from aocsi_gym.engine.kinds import Kinds
+from aocsi_gym.engine.kinds import Kinds, kinds_of
 from aocsi_gym.env import simulator_of
 from aocsi_gym.wrappers.lanes import Lanes
 
@@ -35,7 +35,10 @@ def play_phase(agent: Agent, ledger: Ledger) -> None:
         estimate = None if current.is_replay else agent.estimated_transitions()
         row["price"] = np.nan if agent.price is None else float(agent.price)
         if estimate is not None:
-            row["estimation_error"] = _estimation_error(estimate, referee.simulator.kinds)
+            marginal = kinds_of(current.users) if current.is_shared else None
+            row["estimation_error"] = _estimation_error(
+                estimate, marginal or referee.simulator.kinds
+            )
 
 
 def episodes_of(ledger: Ledger) -> Iterator[tuple[AoCSISchedEnv, MeteringReferee]]:

@@ -24,6 +24,7 @@ _BUILT_IN = {
     "maf": ("#DDCC77", ":"),
     "static": ("#CC6677", "--"),
     "myopic": ("#E69F00", "--"),
+    "joint-myopic": ("#000000", "--"),
     "whittle": ("#56B4E9", "--"),
     "mgf": ("#0072B2", "--"),
     "online-mgf": ("#D55E00", "-"),

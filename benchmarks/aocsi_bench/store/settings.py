@@ -12,7 +12,7 @@ from aocsi_bench.isolation.digests import digest
 from aocsi_bench.play.protocol import Protocol
 from aocsi_bench.store.folder import FolderError, RunFolder
 from aocsi_bench.store.superseded import set_aside
-from aocsi_gym import RandomOnOff, Scenario
+from aocsi_gym import RandomOnOff, Scenario, SharedChain
 from aocsi_gym.scenarios.writer import format_scenario
 
 _PACKAGES = ("aocsi-gym", "gymnasium", "numpy", "numba", "scipy", "stable-baselines3", "torch")
@@ -106,7 +106,8 @@ def scenario_fingerprint(scenario: Scenario) -> str:
     def spelt(user: Any) -> str:
         drawn = isinstance(user, RandomOnOff)
         numbers = [*user.mean, *user.correlation] if drawn else [*user.transition.flat, *user.rates]
-        return " ".join(f"{number:.10g}" for number in numbers)
+        group = f" {user.members} {user.shuffle}" if isinstance(user, SharedChain) else ""
+        return " ".join(f"{number:.10g}" for number in numbers) + group
 
     periods = {1: scenario.templates, **scenario.changes}
     texts = {user: spelt(user) for users in periods.values() for user in set(users)}

@@ -26,8 +26,7 @@ def load_text(tmp_path, text, encoding="utf-8"):
 
 def test_built_in_scenarios_equal_the_reference_files(shared):
     files = list((shared / "scenarios").glob("*.toml"))
-    files = [file for file in files if file.stem in scenario_names()]
-    assert len(files) >= 8
+    assert len(files) == 14
     for path in files:
         assert load_scenario(path) == load_scenario(path.stem)
 
@@ -111,7 +110,7 @@ def test_limits_of_states_file_size_and_version(tmp_path):
     with pytest.raises(ScenarioError, match="limit is 64"):
         Channel(np.full((65, 65), 1 / 65), np.ones(65))
     with pytest.raises(ScenarioError, match="upgrade"):
-        load_text(tmp_path, f"format_version = 2\n{GOOD}")
+        load_text(tmp_path, f"format_version = 99\n{GOOD}")
     with (tmp_path / "big.toml").open("wb") as file:
         file.truncate(65 * 2**20)
     with pytest.raises(ScenarioError, match="64 MiB"):
