@@ -222,12 +222,16 @@ def writing(path: Path | None, patience: float = 2) -> Iterator[RunFolder]:
             for leftover in path.rglob(f".*{PARTIAL_SUFFIX}"):
                 leftover.unlink()
             yield RunFolder.read(path)
-        elif taken := [name for name in _OWN_NAMES if (path / name).exists()]:
+        elif taken := [name for name in _OWN_NAMES if _has_content(path / name)]:
             raise FolderError(
                 f"{path} is not a run folder, and its {taken[0]} would be overwritten"
             )
         else:
             yield RunFolder(path)
+
+
+def _has_content(path: Path) -> bool:
+    return any(path.iterdir()) if path.is_dir() else path.exists()
 
 
 @contextmanager

@@ -59,6 +59,9 @@ class Recording:
                 save_scenario(self.scenario, spool / "scenario.toml")
                 SharedLedger.begin(spool, self.scenario, self.seed, self.protocol)
                 ledger = self._open(spool, live)
+            else:
+                with suppress(FolderBusy), writing(self.out, 0):
+                    pass  # a folder that is not ours is refused before the command starts
             self._began = due = time.monotonic()
             with _started(self.command, variables) as process:
                 while process.poll() is None:

@@ -98,7 +98,11 @@ def test_the_scripts_own_id_names_the_scenario(cli):
     assert (run["scenario"], run["agent"], run["slots_used"]) == ("trap", "script", 30)
 
 
-def test_what_cannot_be_recorded_is_refused(cli):
+def test_what_cannot_be_recorded_is_refused(cli, tmp_path):
+    (tmp_path / "out/tb").mkdir(parents=True)  # for a TensorBoard that is started first
+    (tmp_path / "models").touch()
+    assert "not a run folder" in cli("record", "--out", ".", "--", "touch", "started")[2]
+    assert not (tmp_path / "started").exists()
     code, _, err = cli(*RECORD, *python("aocsi_gym:aocsi/bursty-mask-v0", 1, 30))
     assert code == 1 and "exited with 1 before it played a slot" in err
     assert "cannot run nowhere" in cli(*RECORD, "--", "nowhere")[2]
