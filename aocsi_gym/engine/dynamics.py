@@ -18,6 +18,7 @@ from aocsi_gym.engine.state import (
     FIRST,
     KEY,
     LAST,
+    LEADER,
     POSITION,
     REWARD,
     ROW,
@@ -50,7 +51,8 @@ def start(
     for user in range(users.shape[1]):
         if len(tape):
             length = users[STOP, user] - users[FIRST, user]
-            users[POSITION, user] = users[FIRST, user] + draw_bits(offsets, user, 62) % length
+            offset = draw_bits(offsets, users[LEADER, user], 62) % length
+            users[POSITION, user] = users[FIRST, user] + offset
             state = np.int64(tape[users[POSITION, user]])
         else:
             chance, state = draw_bits(fading, user, UNIFORM_BITS), np.int64(0)

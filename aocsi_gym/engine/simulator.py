@@ -73,8 +73,10 @@ class Simulator:
         self.episodes = [0] * n_lanes
         self.drawn = [scenario] * n_lanes  # each lane's statistics, over all its episodes
         self.current = [scenario.in_episode(1)] * n_lanes  # and in its present episode
-        if scenario.is_shared:
-            self.users[:, LEADER] = leaders(scenario.templates)
+        if not scenario.aligned:
+            self.users[:, LEADER] = (
+                leaders(scenario.templates) if scenario.is_shared else range(n_users)
+            )
         self._tape = self._load_tape()
         self._queues = queue_tables(scenario.queues) if scenario.queues else None
         fair = FairTables(scenario.fair_floor, scenario.top_rate, scenario.horizon)

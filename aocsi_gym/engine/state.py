@@ -20,6 +20,7 @@ CHOSEN, LAST, WAITED = range(7, 10)
 BACKLOG, LEFT, HELD = range(10, 13)
 # With shared chains, whose state is TRUE for all members. By user, its group's LEADER; at a leader,
 # the state when any member was last served, and that slot; by place, that state and its age then.
+# Aligned recordings also start where their LEADER's does.
 LEADER, SEEN, SEEN_IN, GROUP_LAST, GROUP_WAITED = range(13, 18)
 N_FIELDS = 18
 # After the episode's KEY and its SLOT come sums over users for the last slot: AGES as it began, and

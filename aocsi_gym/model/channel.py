@@ -194,6 +194,8 @@ def _checked_transition(transition: ArrayLike) -> np.ndarray:
             raise ScenarioError(
                 f"transition row {row} has a negative, NaN or infinite entry: {entries}"
             )
+    _refuse_transposed(matrix)
+    for row, entries in enumerate(matrix.tolist()):
         total = math.fsum(entries)
         if abs(total - 1) > ROW_SUM_TOLERANCE + 1e-12:
             raise ScenarioError(
@@ -208,6 +210,18 @@ def _checked_transition(transition: ArrayLike) -> np.ndarray:
             f"that never reach each other: {matrix.tolist()}"
         )
     return matrix
+
+
+def _refuse_transposed(matrix: np.ndarray) -> None:
+    """A slow chain's rows are near 1 even then, and normalising them would give another chain."""
+    columns, rows = (np.abs(matrix.sum(axis) - 1).max() for axis in (0, 1))
+    rounding = np.clip(0.01 * (matrix.sum(axis=1) - matrix.diagonal()).max(), 1e-13, 1e-6)
+    fit = ROW_SUM_TOLERANCE if rows > ROW_SUM_TOLERANCE + 1e-12 else rows / 10
+    if rows > rounding and columns <= fit:
+        raise ScenarioError(
+            f"transition's columns sum to 1 and its rows do not: row k must be the law of the "
+            f"state after k. If you meant columns, transpose it: {matrix.T.tolist()!r:.200}"
+        )
 
 
 def _array(field: str, value: ArrayLike) -> np.ndarray:

@@ -44,6 +44,8 @@ class Scenario:
             from 1. Rates stay the same.
         recordings: For each user, a sequence of states to replay in place of simulating the
             chain. `users` then gives the rates, and what known-statistics agents are told.
+        held_out: Other such sequences, which the harness plays in phase eval and nowhere else.
+        aligned: The sequences were recorded together, so all users start at the same row.
         objective: `"throughput"`, or `"fair"` for proportional fairness.
         arrivals: Mean packets a slot, for all users or for each. With `buffer`, it gives queues.
         buffer: The most packets that a queue holds, likewise.
@@ -58,7 +60,8 @@ class Scenario:
     """
 
     # Pickles of release 0.1.0 lack these.
-    objective = "throughput"
+    objective, aligned = "throughput", False
+    held_out: tuple[np.ndarray, ...] | None = None
     queues: Queues | None = None
     _packet_size: float | None = None
 
@@ -73,6 +76,8 @@ class Scenario:
         description: str = "",
         changes: Mapping[int, Sequence[Channel | SharedChain]] | None = None,
         recordings: Sequence[ArrayLike] | None = None,
+        held_out: Sequence[ArrayLike] | None = None,
+        aligned: bool = False,
         objective: str = "throughput",
         arrivals: float | Sequence[float] | None = None,
         buffer: int | Sequence[int] | None = None,
@@ -99,7 +104,13 @@ class Scenario:
                 f"distinct channels × states² is {entries:,}; the limit is {MAX_TABLE_ENTRIES:,}"
             )
         self.changes = self._checked_changes(changes or {})
-        self.recordings = None if recordings is None else self._checked_recordings(recordings)
+        if recordings is None and (held_out is not None or aligned):
+            raise ScenarioError("held_out and aligned need a recording for every user")
+        self.aligned = bool(aligned)
+        self.recordings, self.held_out = (
+            None if own is None else self._checked_recordings(field, own)
+            for field, own in (("recording", recordings), ("held-out recording", held_out))
+        )
         self.objective = objective
         self.queues = checked_queues(arrivals, buffer, delay_cost, self.n_users)
         self._check_task()
@@ -144,6 +155,11 @@ class Scenario:
         """What the fair objective adds to each user's throughput (ε), to keep it above zero."""
         return FAIR_FLOOR * self.top_rate
 
+    @cached_property
+    def for_evaluation(self) -> Scenario:
+        """This scenario playing its held-out recordings, if it has any."""
+        return self._with(recordings=self.held_out, held_out=None) if self.held_out else self
+
     def for_seed(self, seed: int) -> Scenario:
         """This scenario with all that it draws fixed, once and for all, from `seed`."""
         return self._with(users=self._draw(seed)) if self.is_drawn else self
@@ -181,6 +197,7 @@ class Scenario:
             changed["users"] = scaled(self.templates)
             changed["changes"] = {start: scaled(users) for start, users in self.changes.items()}
             changed["recordings"] = self.recordings and scaled(self.recordings)
+            changed["held_out"] = self.held_out and scaled(self.held_out)
             if self.queues:
                 changed |= {
                     key: scaled(getattr(self.queues, key), firsts) for key in ("arrivals", "buffer")
@@ -210,7 +227,9 @@ class Scenario:
 
     def _arguments(self) -> dict[str, Any]:
         fields = ("budget", "horizon", "max_age", "name", "description", "changes", "recordings")
-        own = {field: getattr(self, field) for field in (*fields, "objective")}
+        own = {
+            field: getattr(self, field) for field in (*fields, "held_out", "aligned", "objective")
+        }
         return {"users": self.templates} | own | (vars(self.queues) if self.queues else {})
 
     @property
@@ -296,30 +315,38 @@ class Scenario:
             checked[start] = units
         return dict(sorted(checked.items()))
 
-    def _checked_recordings(self, recordings: Sequence[ArrayLike]) -> tuple[np.ndarray, ...]:
+    def _checked_recordings(
+        self, field: str, recordings: Sequence[ArrayLike]
+    ) -> tuple[np.ndarray, ...]:
         if self.is_drawn or self.changes or self.is_shared:
             raise ScenarioError(
                 "recordings cannot be combined with drawn users, members or changes"
             )
         if len(recordings) != self.n_users:
             raise ScenarioError(
-                f"every user needs a recording: got {len(recordings)} for {self.n_users} users"
+                f"every user needs a {field}: got {len(recordings)} for {self.n_users} users"
             )
         checked = []
         for user, (recording, channel) in enumerate(zip(recordings, self.users, strict=True)):
             states = np.asarray(recording)
             if states.ndim != 1 or not states.size or states.dtype.kind not in "iu":
-                raise ScenarioError(f"the recording of user {user} must be a list of states")
+                raise ScenarioError(f"the {field} of user {user} must be a list of states")
             if states.min() < 0 or states.max() >= channel.n_states:
                 raise ScenarioError(
-                    f"the recording of user {user} has states outside 0..{channel.n_states - 1}"
+                    f"the {field} of user {user} has states outside 0..{channel.n_states - 1}"
                 )
             checked.append(states.astype(np.uint8, copy=states.flags.writeable))
             checked[-1].flags.writeable = False
+        if self.aligned and len(lengths := set(map(len, checked))) > 1:
+            raise ScenarioError(
+                f"aligned users need a {field} of one length, and these have {min(lengths)} to "
+                f"{max(lengths)} rows"
+            )
         return tuple(checked)
 
     def _identity(self) -> tuple:
-        recordings = tuple(states.tobytes() for states in self.recordings or ())
+        replayed = (*(self.recordings or ()), *(self.held_out or ()))
+        recordings = (self.aligned, *(states.tobytes() for states in replayed))
         sizes = (self.budget, self.horizon, self.max_age)
         task = (self.objective, self.queues)
         return (self.templates, sizes, tuple(self.changes.items()), recordings, task)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from aocsi_gym.io.files import write_atomically
 from aocsi_gym.io.text import decode
+from aocsi_gym.io.toml import parse_toml
 from aocsi_gym.model.checks import MAX_SCENARIO_BYTES, ScenarioError, unknown
 from aocsi_gym.model.scenario import Scenario
 from aocsi_gym.scenarios.reader import build_scenario
@@ -89,14 +90,12 @@ def _read(path: Path) -> Scenario:
 
     _check_size(path, path.stat().st_size)
     try:
-        content = tomllib.loads(decode(path.read_bytes()))
+        content = parse_toml(decode(path.read_bytes()))
         check_schema(content)
         return build_scenario(content, path.stem)
     except UnicodeError as error:
         raise ScenarioError(f"{path} is not a text file: {error}") from None
-    except tomllib.TOMLDecodeError as error:
-        raise ScenarioError(f"{path}: not valid TOML: {error}") from None
-    except ScenarioError as error:
+    except ValueError as error:
         raise ScenarioError(f"{path}: {error}") from None
 
 

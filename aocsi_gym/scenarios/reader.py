@@ -14,7 +14,7 @@ _Group = dict[str, Any]
 _QUEUE = ("arrivals", "buffer")
 _AT_THE_TOP = (
     *("budget", "horizon", "max_age", "description"),
-    *("objective", "delay_cost", "packet_size"),
+    *("objective", "delay_cost", "packet_size", "aligned"),
 )
 
 
@@ -44,7 +44,7 @@ def build_scenario(file: dict[str, Any], default_name: str) -> Scenario:
         episode = change["episode"]
         if episode in changes:
             raise ScenarioError(f"two changes have episode = {episode}")
-        if any("recording" in group for group in change["users"]):
+        if any(group.keys() & {"recording", "held_out"} for group in change["users"]):
             raise ScenarioError(f"the change at episode {episode} cannot have a recording")
         if (queues := _queues(change["users"])) and queues != _queues(file["users"]):
             raise ScenarioError(f"the change at episode {episode} cannot alter arrivals or buffer")
@@ -53,7 +53,8 @@ def build_scenario(file: dict[str, Any], default_name: str) -> Scenario:
         _users(file["users"]),
         name=file.get("name", default_name),
         changes=changes,
-        recordings=_recordings(file["users"]),
+        recordings=_recordings(file["users"], "recording"),
+        held_out=_recordings(file["users"], "held_out"),
         **_queues(file["users"]),
         **{key: file[key] for key in _AT_THE_TOP if key in file},
     )
@@ -80,7 +81,9 @@ def _size(group: _Group) -> int:
 
 def _channel(group: _Group) -> Channel | RandomOnOff | SharedChain:
     given = {
-        key: value for key, value in group.items() if key not in ("count", "recording", *_QUEUE)
+        key: value
+        for key, value in group.items()
+        if key not in ("count", "recording", "held_out", *_QUEUE)
     }
     for required, optional, build in _WAYS:
         if set(given) - optional == set(required):
@@ -103,18 +106,18 @@ def _queues(groups: list[_Group]) -> dict[str, Any]:
     return {key: np.repeat([group[key] for group in groups], counts).tolist() for key in _QUEUE}
 
 
-def _recordings(groups: list[_Group]) -> list[np.ndarray] | None:
-    if all("recording" not in group for group in groups):
+def _recordings(groups: list[_Group], key: str) -> list[np.ndarray] | None:
+    if all(key not in group for group in groups):
         return None
     recordings = []
     for number, group in enumerate(groups):
-        if "recording" not in group:
-            raise ScenarioError(f"users[{number}] needs a recording, as other users have one")
+        if key not in group:
+            raise ScenarioError(f"users[{number}] needs a {key}, as other users have one")
         try:
-            states = np.array(group["recording"].split(), dtype=np.uint8)
+            states = np.array(group[key].split(), dtype=np.uint8)
         except (ValueError, OverflowError) as error:
             raise ScenarioError(
-                f"users[{number}].recording must be state numbers between spaces: {error}"
+                f"users[{number}].{key} must be state numbers between spaces: {error}"
             ) from None
         states.flags.writeable = False
         recordings += [states] * group.get("count", 1)

@@ -4,6 +4,7 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from aocsi_gym.io.toml import how_to_write
 from aocsi_gym.model.checks import ScenarioError, unknown
 from aocsi_gym.scenarios.writer import FORMAT_VERSION
 
@@ -30,6 +31,7 @@ class _Group(_Table):
     mean: list[float] | None = None
     correlation: list[float] | None = None
     recording: str | None = None
+    held_out: str | None = None
     members: list[list[int]] | None = None
     shuffle: bool | None = None
     arrivals: float | None = None
@@ -49,6 +51,7 @@ class _File(_Table):
     horizon: int | None = None
     max_age: int | None = None
     objective: str = "throughput"
+    aligned: bool = False
     delay_cost: float = 0.0
     packet_size: float | None = None
     statistics_seed: int | None = None
@@ -83,4 +86,6 @@ def _explain(error: ValidationError) -> str:
         return f"{spelt(path[:-1])}: {message}" if path[:-1] else message
     if problem["type"] == "missing":
         return f"{spelt(path)} is missing"
-    return f"{spelt(path)}: {problem['msg'].lower()}, got {problem['input']!r:.80}"
+    given = problem["input"]
+    advice = f". {better}" if isinstance(given, str) and (better := how_to_write(given)) else ""
+    return f"{spelt(path)}: {problem['msg'].lower()}, got {given!r:.80}{advice}"

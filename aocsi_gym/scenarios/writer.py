@@ -1,8 +1,9 @@
 """Writing the scenario file format."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import groupby
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,8 @@ _STATES_PER_LINE = 50
 
 def format_scenario(scenario: Scenario, user_notes: Sequence[str] | None = None) -> str:
     """TOML that reads back as exactly this scenario, with a comment above each user if given."""
-    version = (
-        1 if scenario.task == "throughput" and not scenario.is_shared else 2
-    )  # the oldest that can say it
+    later = scenario.is_shared or scenario.held_out or scenario.aligned
+    version = 2 if later or scenario.task != "throughput" else 1  # the oldest that can say it
     lines = [f"format_version = {version}", f"name = {_quoted(scenario.name)}"]
     if scenario.description:
         lines.append(f"description = {_quoted(scenario.description)}")
@@ -29,7 +29,10 @@ def format_scenario(scenario: Scenario, user_notes: Sequence[str] | None = None)
         lines.append(f"objective = {_quoted(scenario.objective)}")
     if scenario.queues:
         lines.append(f"delay_cost = {scenario.queues.delay_cost}")
-    lines += _groups("users", scenario.templates, scenario.recordings, user_notes, scenario.queues)
+    lines += ["aligned = true"] * scenario.aligned
+    replayed = {"recording": scenario.recordings, "held_out": scenario.held_out}
+    recordings = {key: own for key, own in replayed.items() if own}
+    lines += _groups("users", scenario.templates, recordings, user_notes, scenario.queues)
     for episode, users in scenario.changes.items():
         lines += ["", "[[changes]]", f"episode = {episode}", *_groups("changes.users", users)]
     return "\n".join(lines) + "\n"
@@ -38,7 +41,7 @@ def format_scenario(scenario: Scenario, user_notes: Sequence[str] | None = None)
 def _groups(
     table: str,
     users: Sequence[Any],
-    recordings: Sequence[np.ndarray] | None = None,
+    recordings: Mapping[str, Sequence[np.ndarray]] = MappingProxyType({}),
     notes: Sequence[str] | None = None,
     queues: Queues | None = None,
 ) -> list[str]:
@@ -49,7 +52,7 @@ def _groups(
         return [f"{key} = {getattr(queues, key)[firsts[user]]}" for key in keys]
 
     def alike(user: int) -> tuple:
-        recording = recordings and recordings[user].tobytes()
+        recording = [own[user].tobytes() for own in recordings.values()]
         return users[user], recording, notes and notes[user], queue(user)
 
     lines = []
@@ -62,11 +65,11 @@ def _groups(
             *queue(first),
             *_channel(users[first]),
         ]
-        if recordings:
-            states = list(map(str, recordings[first].tolist()))
+        for key, own in recordings.items():
+            states = list(map(str, own[first].tolist()))
             starts = range(0, len(states), _STATES_PER_LINE)
             rows = (" ".join(states[start : start + _STATES_PER_LINE]) for start in starts)
-            lines += ["recording = '''", *rows, "'''"]
+            lines += [f"{key} = '''", *rows, "'''"]
     return lines
 
 

@@ -23,6 +23,10 @@ LEGEND = (
     "the rank above it unless one who holds that rank is clearly ahead of it, paired by seed."
 )
 
+_NOT_HELD_OUT = (
+    "These figures are not held out: both phases replay the same rows, so a learner can memorise "
+    "them. Fit the logs again for a scenario that holds rows out."
+)
 _TASKS = {
     "throughput": "",
     "fair": " The objective is the geometric mean of users' throughputs.",
@@ -67,6 +71,8 @@ def ranking_tables(
         notes = [f"{agent} {why}" for (scenario, agent), why in absent.items() if scenario == name]
         reasons = unranked(runs)
         notes += [f"{agent} is not ranked: {why}" for agent, why in reasons.items()]
+        if not settings.get("held_out", "recording = '''" not in settings.get("definition", "")):
+            notes.append(_NOT_HELD_OUT)
         notes += _off_budget(runs, settings["episodes"] * settings["horizon"])
         table = Table(name, caption, [header, *rows], notes)
         _explain_ranks(table, runs[~runs["agent"].isin(reasons)], ranked, RANKED_ON, digits)

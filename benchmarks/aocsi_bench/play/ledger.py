@@ -27,7 +27,8 @@ class Ledger:
     """
 
     def __init__(self, scenario: Scenario, seed: int, protocol: Protocol, phase: str) -> None:
-        self.scenario, self.seed, self.phase = scenario, seed, phase
+        self.scenario = scenario if phase == "train" else scenario.for_evaluation
+        self.seed, self.phase = seed, phase
         self._env_seed, self.statistics = protocol.phase(phase, scenario, seed)
         self.periods = [next(group) for _, group in groupby(self.statistics, id)]
         self.tally = new_tally(scenario.n_users, len(self.periods))

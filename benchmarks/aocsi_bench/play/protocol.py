@@ -22,4 +22,6 @@ class Protocol:
         """The environment's seed, and the statistics in force in each episode of the phase."""
         if name == "train":
             return seed, [scenario.in_episode(k + 1) for k in range(self.episodes)]
-        return seed + HELD_OUT, [scenario.in_episode(self.episodes)] * self.eval_episodes
+        return seed + HELD_OUT, [
+            scenario.in_episode(self.episodes).for_evaluation
+        ] * self.eval_episodes

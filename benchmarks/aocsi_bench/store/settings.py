@@ -25,6 +25,7 @@ def scenario_settings(scenario: Scenario, protocol: Protocol) -> dict[str, Any]:
     return {
         **sizes,
         **asdict(protocol),
+        "held_out": bool(scenario.held_out) or not scenario.is_replay,
         "task": scenario.task,
         "description": scenario.description,
         "fingerprint": scenario_fingerprint(scenario),
@@ -115,5 +116,7 @@ def scenario_fingerprint(scenario: Scenario) -> str:
         (scenario.budget, scenario.horizon, scenario.max_age),
         [(start, [texts[user] for user in users]) for start, users in periods.items()],
         *(states.tobytes() for states in scenario.recordings or ()),
+        *(states.tobytes() for states in scenario.held_out or ()),
+        *["aligned"] * scenario.aligned,
         *[(scenario.objective, scenario.queues)] * (scenario.task != "throughput"),
     )

@@ -7,6 +7,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from aocsi_gym import scenario_names
 from aocsi_gym.io.text import decode
+from aocsi_gym.io.toml import parse_toml
 from aocsi_gym.model.checks import unknown
 
 
@@ -38,7 +39,7 @@ def load_suite(name: str) -> Suite:
     if not path.is_file():
         raise ValueError(unknown("suite", name, suites))
     try:
-        content = tomllib.loads(decode(path.read_bytes()))
+        content = parse_toml(decode(path.read_bytes()))
         for key in content:
             if key not in Suite.model_fields:
                 raise ValueError(unknown("key", key, Suite.model_fields))
