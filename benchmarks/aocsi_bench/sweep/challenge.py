@@ -50,7 +50,7 @@ def beside(
         for name, settings in results.scenarios.items():
             if different := differences(board.scenarios[name], settings):
                 raise ValueError(f"{name} is not what the leaderboard measured: {different}")
-        _write_curves(board, out)
+        notices += _write_curves(board, out)
         own = results.per_seed.assign(agent=results.per_seed["agent"] + " (yours)")
         board.per_seed = pd.concat([board.per_seed, own]) if len(own) else board.per_seed
         board.absent |= {
@@ -59,12 +59,15 @@ def beside(
     return as_text(board.tables(), notices, LEGEND), failed, out if agents else None
 
 
-def _write_curves(board: Leaderboard, out: Path) -> None:
+def _write_curves(board: Leaderboard, out: Path) -> list[str]:
     """The built-in agents' means over these seeds, beside the user's runs and on their scale."""
     folder = RunFolder.read(out)
     yardsticks = stored_yardsticks(folder)
-    known = board.per_seed[~np.isnan(board.curves[board.per_seed.index]).any(axis=1)]
-    for (name, agent), runs in known.groupby(["scenario", "agent"]):
+    lacking = []
+    for (name, agent), runs in board.per_seed.groupby(["scenario", "agent"]):
+        if np.isnan(board.curves[runs.index]).any():
+            lacking.append(f"{agent} on {name}")
+            continue
         scenario, own, frames = load_scenario(name), board.scenarios[name], []
         protocol = Protocol(own["episodes"], own["eval_episodes"])
         for row, seed in runs["seed"].items():
@@ -77,3 +80,4 @@ def _write_curves(board: Leaderboard, out: Path) -> None:
             ]
             frames.append(episode_table((name, agent, seed), rows, yardsticks[name, seed]))
         write_mean(out / "tb" / slug(name) / "leaderboard" / slug(agent), name, frames, True)
+    return [f"The leaderboard has no curve of {', '.join(lacking)}."] * bool(lacking)

@@ -59,11 +59,14 @@ def test_one_chart_has_all_means_and_the_ceiling(tmp_path, scenario):
 
 def test_the_leaderboard_puts_our_curves_beside_the_users(cli, tmp_path):
     command = ["leaderboard", "--scenario", "trap", "--seeds", 2, "--agent", "mine=whittle"]
-    assert "--logdir out/tb" in cli(*command, "--out", "out")[1]
+    printed = cli(*command, "--out", "out")[1]
+    assert "--logdir out/tb" in printed
     ours = scalars(tmp_path / "out/tb/trap/leaderboard/whittle")
     rerun = scalars(tmp_path / "out/tb/trap/mine/mean")["agents/trap"]
     assert np.array(ours["agents/trap"]) == pytest.approx(np.array(rerun))
     board = Leaderboard.shipped().per_seed.query("scenario == 'trap' and seed < 2")
     regret = board.groupby("agent")["regret"].mean()
     assert ours["train/regret"][-1][1] == pytest.approx(regret["whittle"], rel=1e-4)
-    assert len(list(tmp_path.glob("out/tb/trap/leaderboard/*"))) == len(regret)
+    assert len(list(tmp_path.glob("out/tb/trap/leaderboard/*"))) + printed.count(" on trap") == len(
+        regret
+    )
