@@ -3,6 +3,7 @@
 The two sides of a pair take turns, and each keeps its best time, so other load affects both alike.
 """
 
+import os
 import subprocess
 import sys
 import time
@@ -22,6 +23,7 @@ from aocsi_bench.play.protocol import Protocol
 from aocsi_bench.play.run import run
 from aocsi_bench.play.trial import Trial, trial_ledger
 from aocsi_gym import Scenario, load_scenario, scenario_names
+from aocsi_gym.engine.refereeing import REFEREE_VARIABLE
 
 Work = Callable[[], object]
 ID = "AoCSISched-v0"
@@ -74,8 +76,8 @@ def metered_steps(make: Callable[[Trial], gym.Env], plain: gym.Env) -> list[floa
         action = env.action_space.sample()
         return lambda: (env.reset(), [env.step(action) for _ in range(1000)])
 
-    other = load_scenario("onoff", max_age=33)  # or the plain one would be metered too
-    with trial_ledger(other, 0, Protocol(100, 1)) as ledger:
+    with trial_ledger(load_scenario("onoff"), 0, Protocol(100, 1)) as ledger:
+        del os.environ[REFEREE_VARIABLE]  # or the plain one would be metered too
         times = best_times(episode(make(Trial(ledger))), episode(plain), rounds=25)
     return [seconds / 1000 for seconds in times]
 

@@ -1,6 +1,7 @@
 """What stood between a model and our environment: reading it, and doing it again."""
 
 import re
+import warnings
 from collections.abc import Iterable
 from itertools import takewhile
 from typing import Any
@@ -70,6 +71,11 @@ def read_env(env: Any) -> dict[str, Any]:
         _check_single(env.envs[0], {key or "": own[0] for key, own in env.buf_obs.items()})
     elif isinstance(env, vec_env.SubprocVecEnv):
         if env.closed:
+            warnings.warn(
+                "the model's SubprocVecEnv is closed, so wrappers inside its workers cannot be "
+                "checked. If one changes observations or actions, the score is wrong",
+                stacklevel=2,
+            )
             return {"steps": steps}
         names = re.findall(r"<(\w+)", env.env_method("__str__")[0])
         check_understood(takewhile(lambda name: name != "AoCSISchedEnv", names))

@@ -38,7 +38,7 @@ def unranked(runs: pd.DataFrame) -> dict[str, str]:
     lacking = (runs["unranked"] == "") & runs[RANKED_ON].isna()
     reasons = runs["unranked"].mask(lacking, "it has no final score")
     flagged = runs.assign(unranked=reasons)[reasons != ""].sort_values(RUN)
-    return flagged.groupby("agent")["unranked"].first().to_dict()
+    return flagged.groupby("agent")["unranked"].agg(lambda own: max(own, key=len)).to_dict()
 
 
 def comparable(per_seed: pd.DataFrame, measure: str) -> pd.DataFrame:

@@ -17,8 +17,8 @@ _VARIABLE = "AOCSI_CAPTURE"
 def capturing(folder: Path, seed: int, protocol: Protocol, only: bool) -> dict[str, str]:
     """The environment variables under which simulators meter into the ledger in `folder`.
 
-    If it has not begun, the first simulator gives it its scenario. One of another scenario is left
-    alone, or with `only` refused.
+    If it has not begun, the first simulator gives it its scenario. One of another scenario is
+    refused; but without `only`, one with other channels, such as a learned model, is left alone.
     """
     plan = [str(folder), seed, protocol.episodes, protocol.eval_episodes, only]
     return {REFEREE_VARIABLE: f"{__name__}:capture", _VARIABLE: json.dumps(plan)}
@@ -33,12 +33,14 @@ def capture(simulator: Simulator) -> None:
     if not (folder / "plan").exists():
         SharedLedger.begin(folder, own, seed, Protocol(*counts))
     ledger = SharedLedger.joined(folder)
-    if own.for_seed(seed) == ledger.scenario:
+    drawn, wanted = own.for_seed(seed), ledger.scenario
+    if drawn == wanted:
         MeteringReferee(ledger, simulator)
-    elif only:
+    elif only or own.name == wanted.name != "custom" or set(drawn.units) == set(wanted.units):
+        advice = "pass the script the same sizes" if only else "use trial.make"
         raise ValueError(
-            f"a recorded run has one scenario. This one has {_described(ledger.scenario)}, and "
-            f"the script made an environment of {_described(own)}"
+            f"this run is on {_described(wanted)}, and cannot count the slots of an environment "
+            f"of {_described(own)}; {advice}"
         )
 
 

@@ -51,7 +51,7 @@ def run(
     began, outcome, budget = time.perf_counter(), Outcome(), protocol.episodes * scenario.horizon
     training, held_out = (Ledger(scenario, seed, protocol, phase) for phase in PHASES)
     agent.start(Problem.of(scenario, agent.known_statistics), seed)
-    policy: Agent | None = agent
+    returned: Any = agent
     if agent.pretrained:
         outcome.slots_used = None
     elif isinstance(agent, SelfTraining):
@@ -59,7 +59,6 @@ def run(
             with watch(ledger):
                 returned = agent.train(Trial(ledger))
             outcome.rows = ledger.close()
-        policy = _returned_policy(returned, held_out)
         outcome.slots_used = used = sum(row["length"] for row in outcome.rows) or None
         if used and used > _OVERDRAFT * budget:
             outcome.unranked = (
@@ -70,18 +69,20 @@ def run(
             play_phase(agent, training)
         outcome.rows = training.rows
         outcome.slots_used = budget * (not inherits(agent, "observe", Agent))
-    if policy is None:
-        outcome.unranked = "its trainer returned no policy, so it has no final score"
-    else:
+    try:
+        policy = agent if returned is agent else _returned_policy(returned, held_out)
         policy.freeze()
         policy.training = False
         play_phase(policy, held_out)
-    outcome.rows = outcome.rows + held_out.rows
+        outcome.rows = outcome.rows + held_out.rows
+    except Exception as error:
+        if returned is agent or not outcome.rows:
+            raise
+        outcome.unranked = f"it has no final score ({type(error).__name__}: {error})"
+        keep_model = False
     outcome.seconds = time.perf_counter() - began
     outcome.hyperparameters = _hyperparameters(agent)
-    if not outcome.rows:
-        raise ValueError("its trainer played no slot and returned no policy")
-    if keep_model and policy is not None and not agent.pretrained:
+    if keep_model and not agent.pretrained:
         try:
             outcome.model = saved(policy, anything=isinstance(agent, SelfTraining))
         except Exception as error:  # the run is worth more than its model
@@ -89,9 +90,9 @@ def run(
     return outcome
 
 
-def _returned_policy(returned: Any, held_out: Ledger) -> Agent | None:
+def _returned_policy(returned: Any, held_out: Ledger) -> Agent:
     if returned is None:
-        return None
+        raise ValueError("the trainer returned no policy")
     check_usable(returned, f"the {type(returned).__name__} that the trainer returned")
     policy = as_agent(returned, {})
     if not hasattr(policy, "problem"):  # starting it again would wipe what it has learned

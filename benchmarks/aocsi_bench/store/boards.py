@@ -1,5 +1,6 @@
 """The TensorBoard runs of a run folder. All can be written again from its rows."""
 
+import shutil
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
@@ -48,9 +49,11 @@ def write_runs(folder: RunFolder, keys: Iterable[Key]) -> None:
 
 
 def mend(folder: RunFolder) -> None:
-    """Write the curves that an interrupted sweep left out."""
+    """Write the curves that an interruption left out, and remove those of runs that are gone."""
     if (path := folder.path) is not None:
         write_runs(folder, [k for k in folder.runs if not files_in(place_of(path, k), FINISHED)])
+        for key in folder.superseded.runs.keys() - folder.runs.keys() if folder.superseded else ():
+            shutil.rmtree(place_of(path, key), ignore_errors=True)  # or TensorBoard would keep them
 
 
 def write_mean(

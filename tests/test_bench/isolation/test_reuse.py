@@ -66,9 +66,9 @@ def throughputs(results):
 def test_an_edited_helper_gives_the_new_result_and_nothing_is_lost(tmp_path, set_count, way):
     (tmp_path / "project/mine.py").write_text(FIRST.format(*WAYS[way]))
 
-    def command():
+    def command(seeds=(0, 1)):
         scenarios = [load_scenario("trap", horizon=20)]
-        plan = sweep.Sweep(entrants_of("mine.py:pick"), scenarios, [0, 1], Protocol(2, 2))
+        plan = sweep.Sweep(entrants_of("mine.py:pick"), scenarios, list(seeds), Protocol(2, 2))
         return plan.run(tmp_path / "out", 1, None, False, replace=True)
 
     set_count(2)
@@ -79,6 +79,8 @@ def test_an_edited_helper_gives_the_new_result_and_nothing_is_lost(tmp_path, set
     assert throughputs(edited) == [0.55, 0.55] and "reused" not in str(edited)
     assert throughputs(load_results(tmp_path / "out")) == [0.55, 0.55]
     assert throughputs(load_results(tmp_path / "out/superseded/1")) == [1.1, 1.1]
+    set_count(2)
+    assert throughputs(command([0])) == [1.1] and not list(tmp_path.glob("out/tb/*/*/seed-1"))
 
 
 def test_a_script_that_is_run_again_after_its_helper_was_edited(tmp_path, set_count):

@@ -237,7 +237,7 @@ def test_observation_wrappers_go_over_a_trials_environment():
         assert FeatureObservation(trial.make()).reset()[0].shape == (30,)
         play(trial.make(), 10)
 
-    assert "returned no policy, so it has no final score" in str(evaluate(mine, "trap", **SMALL))
+    assert "the trainer returned no policy" in str(evaluate(mine, "trap", **SMALL))
 
 
 @pytest.mark.parametrize(
@@ -247,13 +247,31 @@ def test_observation_wrappers_go_over_a_trials_environment():
         (lambda trial: trial.make_vec(2, horizon=5), "take no horizon"),
         (lambda trial: trial.make().reset(options={"csi": [1] * 10}), "pass no options"),
         (lambda trial: 3, "the int that the trainer returned is not an agent"),
-        (lambda trial: None, "played no slot"),
+        (lambda trial: None, "returned no policy"),
+        (lambda trial: gym.make("aocsi/trap-mask-v0").reset(), "cannot count the slots"),
         (lambda trial: lambda obs, env=trial.make(): env.reset(), "trial is over"),  # noqa: B008
     ],
 )
 def test_mistakes_are_named(function, message):
     with pytest.raises(AgentError, match=message):
         evaluate(trainer(function), "trap", **SMALL)
+
+
+def test_a_policy_that_cannot_be_scored_loses_no_training():
+    results = evaluate(
+        trainer(lambda trial: play(trial.make(), 100) or (lambda obs: obs)), "trap", **SMALL
+    )
+    assert (
+        results.per_seed["regret"].notna().all() and "bad mask" in results.summary()["unranked"][0]
+    )
+
+
+def test_wrappers_in_closed_workers_are_not_ignored_in_silence():
+    env = SubprocVecEnv([lambda: gym.make("aocsi/trap-mask-v0")], "fork")
+    model = PPO("MlpPolicy", env)
+    env.close()
+    with pytest.warns(UserWarning, match="cannot be checked"):
+        evaluate(model, "trap", **SMALL)
 
 
 def test_a_trainer_without_its_mark_is_told_so():

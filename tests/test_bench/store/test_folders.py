@@ -228,7 +228,9 @@ def test_a_version_1_run_folder_opens_reports_and_resumes(tmp_path):
     resumed = evaluate(agents, "trap-small", seeds=2, **SMALL, out=folder).runs
     assert all(old.items() <= new.items() for old, new in zip(stored.runs, resumed, strict=True))
     fresh = evaluate(agents, "trap-small", seeds=2, **SMALL)
-    pd.testing.assert_frame_equal(fresh.episodes, stored.episodes, atol=1e-5)
+    known = stored.episodes.dropna(axis=1, how="all")
+    assert "objective" in known
+    pd.testing.assert_frame_equal(fresh.episodes[known.columns], known, atol=1e-5)
 
 
 def test_version_1_scenarios_open():
