@@ -6,7 +6,7 @@ import os
 from typing import Any
 
 from aocsi_agents.base import Agent, Problem
-from aocsi_agents.index.baselines import MaxAgeFirst, Myopic, Random, Static
+from aocsi_agents.index.baselines import LongestQueue, MaxAgeFirst, MaxWeight, Myopic, ProportionalFair, Random, Static
 from aocsi_agents.index.joint import JointMyopic
 from aocsi_agents.index.mgf import MGF
 from aocsi_agents.index.whittle import Whittle
@@ -23,6 +23,9 @@ AGENTS: dict[str, type[Agent]] = {
     "static": Static,
     "myopic": Myopic,
     "joint-myopic": JointMyopic,
+    "pf": ProportionalFair,
+    "longest-queue": LongestQueue,
+    "max-weight": MaxWeight,
     "whittle": Whittle,
     "mgf": MGF,
     "online-mgf": OnlineMGF,

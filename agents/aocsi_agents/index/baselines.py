@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from aocsi_agents.base import Problem
-from aocsi_agents.index.agent import IndexAgent, known_kinds
-from aocsi_agents.index.table import IndexTable, constant_table
+from aocsi_agents.base import CannotRun, Problem, checked_flag
+from aocsi_agents.index.agent import IndexAgent, check_table_size, known_kinds
+from aocsi_agents.index.table import IndexTable, Shares, constant_table
 from aocsi_gym.engine.kinds import Kinds, matrix_powers
+from aocsi_gym.model.scenario import FAIR_FLOOR
 from aocsi_gym.primitives.draws import next_key
 
 
@@ -17,7 +18,7 @@ class ConstantIndexAgent(IndexAgent):
         self._table = constant_table(*self.indices(), problem.horizon)
 
     def indices(self) -> tuple[np.ndarray, np.ndarray]:
-        """`[kind, age - 1, state]` indices, and each user's kind."""
+        """Indices as `constant_table` takes them, and each user's kind."""
         raise NotImplementedError
 
     def plan(self) -> tuple[IndexTable, int]:
@@ -65,6 +66,59 @@ class Myopic(ConstantIndexAgent):
 
     def indices(self) -> tuple[np.ndarray, np.ndarray]:
         kinds = known_kinds(self.problem)
+        return expected_rates(kinds, self.problem.max_age), kinds.of_user
+
+
+class ProportionalFair(ConstantIndexAgent):
+    """Serves the best expected rates, each over the user's throughput so far in the episode.
+
+    Args:
+        stale: Use the last seen rate, for which it needs no statistics.
+    """
+
+    known_statistics = True
+
+    def __init__(self, stale: bool = False) -> None:
+        self.stale = checked_flag("stale", stale)
+        self.known_statistics = not self.stale
+
+    def start(self, problem: Problem, seed: int = 0) -> None:
+        super().start(problem, seed)
+        self.earned, self.reads_backlog = np.zeros(problem.n_users), problem.buffer is not None
+        floor = FAIR_FLOOR * float(problem.rate_table.max() or 1) * problem.horizon
+        shares = Shares(np.ones(problem.n_users), np.zeros(problem.n_users), floor, problem.horizon)
+        self._table = self._table._replace(shares=shares)
+
+    def indices(self) -> tuple[np.ndarray, np.ndarray]:
+        if self.stale:
+            return self.problem.rate_table[:, None], np.arange(self.problem.n_users)
+        kinds = known_kinds(self.problem)
+        return expected_rates(kinds, self.problem.max_age), kinds.of_user
+
+
+class LongestQueue(ConstantIndexAgent):
+    """Serves the greatest backlogs."""
+
+    def indices(self) -> tuple[np.ndarray, np.ndarray]:
+        if self.problem.buffer is None:
+            raise CannotRun("it ranks by backlog, and these users have no queues")
+        self.reads_backlog = True
+        weights, of_user = self.weights()
+        return np.arange(self.problem.buffer.max() + 1)[:, None, None] * weights[:, None], of_user
+
+    def weights(self) -> tuple[np.ndarray, np.ndarray]:
+        """`[kind, age - 1, state]` factors of the backlog, and each user's kind."""
+        return np.ones((1, 1, self.problem.n_states.max())), np.zeros(self.problem.n_users, int)
+
+
+class MaxWeight(LongestQueue):
+    """Serves the greatest products of backlog and expected rate."""
+
+    known_statistics = True
+
+    def weights(self) -> tuple[np.ndarray, np.ndarray]:
+        kinds = known_kinds(self.problem)
+        check_table_size(len(kinds.channels), self.problem, backlogs=True)
         return expected_rates(kinds, self.problem.max_age), kinds.of_user
 
 

@@ -15,15 +15,24 @@ class Evidence(NamedTuple):
     counts: np.ndarray  # [user, capped age - 1, last state, state]
     log: np.ndarray  # `pack`ed observations at their true ages
     totals: np.ndarray  # LOGGED entries, and WANTED: user-slots with a positive gain
+    # [user, column]: WHOLE_SLOTS that left room in the buffer; then, in column r, the slots that
+    # began with room for r and filled it; then all PACKETS that joined.
+    arrivals: np.ndarray = np.zeros((0, 0))
+    buffer: np.ndarray = np.zeros(0, np.int64)  # [user]
 
 
 LOGGED, WANTED = range(2)
+WHOLE_SLOTS, PACKETS = 0, -1
 
 
-def new_evidence(counts_shape: tuple[int, ...] = (0, 0, 0, 0), log_size: int = 0) -> Evidence:
-    """Empty evidence."""
+def new_evidence(counts_shape: tuple[int, ...] = (0, 0, 0, 0), log_size: int = 0, buffer: np.ndarray | None = None) -> Evidence:
+    """Empty evidence. With each user's `buffer`, it counts arrivals too."""
     shapes = (counts_shape, (log_size,), (2,))
-    return Evidence(*(np.zeros(shape, np.int64) for shape in shapes))
+    empty = Evidence(*(np.zeros(shape, np.int64) for shape in shapes))
+    if buffer is None:
+        return empty
+    arrivals = np.zeros((len(buffer), buffer.max() + 2))
+    return empty._replace(arrivals=arrivals, buffer=buffer.astype(np.int64))
 
 
 @lean_kernel
@@ -43,7 +52,7 @@ def note(
     evidence: Evidence, served: np.ndarray, last: np.ndarray, age: np.ndarray, found: np.ndarray
 ) -> None:
     """Add what serving `found[user]`. The `last` states and ages go by place among the `served`."""
-    counts, log, totals = evidence
+    counts, log, totals = evidence.counts, evidence.log, evidence.totals
     if counts.size:
         max_age = counts.shape[1]
         for place in range(len(served)):
@@ -54,3 +63,14 @@ def note(
             user = served[place]
             log[totals[LOGGED] + place] = pack(user, age[place], last[place], found[user])
         totals[LOGGED] += len(served)
+
+
+@inlined_kernel
+def note_arrivals(evidence: Evidence, backlog: np.ndarray, left: np.ndarray) -> None:
+    """Add a slot whose arrivals took each queue from what was `left` to its `backlog`."""
+    for user in range(len(evidence.buffer)):
+        joined = backlog[user] - left[user]
+        if joined >= 0 and left[user] < evidence.buffer[user]:
+            filled = backlog[user] == evidence.buffer[user]
+            evidence.arrivals[user, joined if filled else WHOLE_SLOTS] += 1
+            evidence.arrivals[user, PACKETS] += joined

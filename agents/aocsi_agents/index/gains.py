@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from aocsi_agents.index.table import IndexTable, break_even_key
+from aocsi_agents.base import Problem
+from aocsi_agents.index.table import IndexTable, Shares, break_even_key
 from aocsi_agents.planning.induction import Arms, sweep
 from aocsi_agents.planning.prices import values_after
+from aocsi_gym.model.scenario import FAIR_FLOOR
 
 # Room for index rows: this many entries, or this many slots for every kind, whichever is more.
 TABLE_ENTRIES, TABLE_SLOTS = 2**25, 128
@@ -23,7 +25,7 @@ class GainPlanner:
 
     def use(self, arms: Arms, price: float) -> None:
         """Plan with these beliefs and this price from now on."""
-        n_kinds, _, cells = arms.rows.shape
+        n_kinds, cells = arms.shape
         row = n_kinds * cells
         size = min(row * self._horizon, max(TABLE_ENTRIES, row * TABLE_SLOTS), 2**30)
         if len(self._buffer) != size:
@@ -64,5 +66,12 @@ class GainPlanner:
             end,
             break_even_key(self._price),
             self._positive_only,
+            levels=arms.shape[1] // cells,
         )
         return self._table
+
+
+def fair_shares(problem: Problem, targets: np.ndarray) -> Shares:
+    """Corrects each user's weight by how far it is off course for `targets[user]`, its ε + x."""
+    floor, horizon = FAIR_FLOOR * problem.rate_table.max(), problem.horizon
+    return Shares(targets * horizon, (targets - floor).clip(0), floor * horizon, horizon)

@@ -1,7 +1,8 @@
 """Index tables, and the kernels that schedule by them.
 
 A *cell* is what is known of one user: `(age - 1) × width + last state`, with the age capped at
-max_age and `width` the largest number of states.
+max_age and `width` the largest number of states. A table that reads backlogs repeats its
+cells for each of them: its *levels*.
 """
 
 from typing import NamedTuple
@@ -16,6 +17,27 @@ from aocsi_gym.primitives.selection import TIE_BITS, make_key, top_m
 
 SERVE_ALL = -(2**62)  # a cutoff below every key
 _OLDEST = 2**TIE_BITS - 1
+
+
+class Shares(NamedTuple):
+    """Multiplies a user's index by `scale` over the total that it is heading for in the episode.
+
+    That is `floor`, plus its earnings so far, plus `pace` for each slot before `horizon`.
+    """
+
+    scale: np.ndarray  # [user]
+    pace: np.ndarray  # [user]
+    floor: float
+    horizon: int
+
+
+class Standing(NamedTuple):
+    """What is known of each user. The last two are read only by tables that need them."""
+
+    csi: np.ndarray
+    age: np.ndarray
+    backlog: np.ndarray
+    earned: np.ndarray
 
 
 class IndexTable(NamedTuple):
@@ -36,15 +58,18 @@ class IndexTable(NamedTuple):
     positive_only: bool = False
     noise: int = 0  # if not 0, the key of random indices that replace the table's
     round_robin: bool = False  # go by age alone, and take equal ages in turn
+    levels: int = 1
+    shares: Shares | None = None  # None is compiled away
 
 
 def constant_table(indices: np.ndarray, of_user: np.ndarray, end: int) -> IndexTable:
-    """The table of `indices[kind, age - 1, state]`, which do not change with the slot."""
-    _, max_age, width = indices.shape
+    """The table of `indices[kind, age - 1, state]` or `[kind, backlog, age - 1, state]`."""
+    max_age, width = indices.shape[-2:]
+    levels = indices.shape[1] if indices.ndim == 4 else 1
     bits = (indices.astype(np.float32, order="C") + np.float32(0)).view(np.int32).ravel()
     ones = np.ones(len(of_user), np.int32)
-    first = (of_user * max_age * width).astype(np.int32)
-    return IndexTable(bits, first, ones, ones, width, max_age, end)
+    first = (of_user * levels * max_age * width).astype(np.int32)
+    return IndexTable(bits, first, ones, ones, width, max_age, end, levels=levels)
 
 
 def break_even_key(price: float) -> int:
@@ -55,7 +80,7 @@ def break_even_key(price: float) -> int:
 @lean_kernel
 def seek(table: IndexTable, slot: int, cursor: np.ndarray) -> None:
     """Point `cursor[user]` at each user's row for `slot`."""
-    cells, to_go = table.width * table.max_age, table.end - 1 - slot
+    cells, to_go = table.width * table.max_age * table.levels, table.end - 1 - slot
     for user in range(len(cursor)):
         row, depth, period = to_go, table.depth[user], table.period[user]
         if row >= depth:
@@ -66,7 +91,7 @@ def seek(table: IndexTable, slot: int, cursor: np.ndarray) -> None:
 @inlined_kernel
 def advance(table: IndexTable, slot: int, cursor: np.ndarray) -> None:
     """Move `cursor` from the slot before to `slot`: `seek` without its divisions."""
-    cells, to_go = int32(table.width * table.max_age), int32(table.end - 1 - slot)
+    cells, to_go = int32(table.width * table.max_age * table.levels), int32(table.end - 1 - slot)
     first, depth, period = table.first, table.depth, table.period
     for user in range(len(cursor)):
         loop, moved = int32(depth[user] - period[user]), int32(cursor[user] - cells)
@@ -79,8 +104,7 @@ def choose(
     table: IndexTable,
     slot: int,
     cursor: np.ndarray,
-    csi: np.ndarray,
-    age: np.ndarray,
+    standing: Standing,
     budget: int,
     chosen: np.ndarray,
     work: np.ndarray,
@@ -88,7 +112,7 @@ def choose(
     totals: np.ndarray,
 ) -> tuple[int, int]:
     """Put the users to serve first in `chosen`. Returns their number and `top_m`'s guess."""
-    keys, bits = work[0], table.bits
+    keys, bits, csi, age = work[0], table.bits, standing.csi, standing.age
     width, max_age = int32(table.width), int32(table.max_age)
     if table.noise:
         noise = draw(table.noise, slot)
@@ -102,8 +126,13 @@ def choose(
         for user in range(len(keys)):  # three loops, since a look-up stops one from vectorising
             cell = int32(int32(min(age[user], max_age) - int32(1)) * width) + csi[user]
             chosen[user] = cursor[user] + cell
+        if table.levels > 1:
+            cells, top = int32(width * max_age), int32(table.levels - 1)
+            for user in range(len(keys)):
+                chosen[user] += int32(min(standing.backlog[user], top) * cells)
         for user in range(len(keys)):
             chosen[user] = bits[uint32(chosen[user])]
+        _share_out(table.shares, slot, standing.earned, chosen)
         for user in range(len(keys)):
             keys[user] = make_key(chosen[user], min(age[user], _OLDEST))
     if table.break_even != SERVE_ALL:
@@ -116,3 +145,14 @@ def choose(
     if budget:
         guess = top_m(keys, budget, chosen, work[1], guess)
     return budget, guess
+
+
+@inlined_kernel
+def _share_out(shares: Shares | None, slot: int, earned: np.ndarray, bits: np.ndarray) -> None:
+    """Rescale each user's index, given and left as the bits of a float32."""
+    if shares is not None:
+        to_go = shares.horizon - slot
+        for user in range(len(bits)):
+            total = shares.floor + earned[user] + shares.pace[user] * to_go
+            index = int32(bits[user]).view(np.float32) * shares.scale[user] / total
+            bits[user] = np.float32(index).view(np.int32)

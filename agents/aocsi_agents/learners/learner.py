@@ -13,10 +13,10 @@ import numpy as np
 
 from aocsi_agents.base import Problem
 from aocsi_agents.index.agent import IndexAgent, check_table_size
-from aocsi_agents.index.evidence import note
+from aocsi_agents.index.evidence import note, note_arrivals
 from aocsi_gym.io.files import write_atomically
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds fairness and queues, and is written only for them
 
 
 class Learner(IndexAgent):
@@ -36,7 +36,10 @@ class Learner(IndexAgent):
     def observe(
         self, obs: np.ndarray, info: dict[str, Any], reward: float, next_obs: np.ndarray
     ) -> None:
-        self._learn_from(*self._checked(*np.reshape(next_obs[: 2 * self.problem.n_users], (2, -1))))
+        n_users = self.problem.n_users
+        states, ages = self._checked(next_obs[:n_users], next_obs[n_users : 2 * n_users])
+        self._learn_from(states, ages, self._checked_backlog(next_obs[2 * n_users : 3 * n_users]))
+        self._credit(states, ages)
 
     def has_evidence(self) -> bool:
         """Whether it has observed anything since it was started."""
@@ -59,7 +62,7 @@ class Learner(IndexAgent):
             )
         problem = self.problem
         header = {
-            "format_version": FORMAT_VERSION,
+            "format_version": FORMAT_VERSION if problem.task else 1,
             "agent": self.NAME,
             "options": {
                 key: getattr(self, key) for key in inspect.signature(type(self)).parameters
@@ -69,26 +72,33 @@ class Learner(IndexAgent):
                 "budget": problem.budget,
                 "horizon": problem.horizon,
                 "max_age": problem.max_age,
+                **problem.task,
             },
             "rng": self.rng.bit_generator.state,
         }
         arrays = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
-        arrays |= {key: getattr(self, key) for key in ("slot", "training", *self.SAVED)}
+        arrays |= {key: getattr(self, key) for key in self._saved()}
         arrays |= {"counts_in_episode": self.evidence.counts, "totals": self.evidence.totals}
         if self._served is not None:
             arrays |= {"served": self._served, "states": self._states, "ages": self._ages}
+            arrays |= {} if self._backlog is None else {"backlog": self._backlog}
         file = io.BytesIO()
         np.savez_compressed(file, **arrays)  # type: ignore[arg-type]
         return file.getvalue()
 
-    def _learn_from(self, states: np.ndarray, ages: np.ndarray) -> None:
+    def _saved(self) -> tuple[str, ...]:
+        return ("slot", "training", *self.SAVED)
+
+    def _learn_from(self, states: np.ndarray, ages: np.ndarray, backlog: np.ndarray | None) -> None:
         if self.training and self._served is not None:
             served = self._served[ages[self._served] == 1]
             note(self.evidence, served, self._states[served], self._ages[served], states)
-        self._served = None
+            if backlog is not None and self._backlog is not None:
+                sent = self._earnings(self._served, states, ages).astype(np.int32)
+                note_arrivals(self.evidence, backlog, self._backlog - sent)
 
     def _restore(self, arrays: dict[str, np.ndarray]) -> None:
-        for key in ("slot", "training", *self.SAVED):
+        for key in self._saved():
             fresh, saved = np.asarray(getattr(self, key)), arrays[key]
             # Tables have the problem's shape; only the first axis of a list may differ.
             alike = saved.shape == fresh.shape or (not fresh.size and saved.ndim == fresh.ndim)
@@ -102,6 +112,7 @@ class Learner(IndexAgent):
         if "served" in arrays:
             self._states, self._ages = self._checked(arrays["states"], arrays["ages"])
             self._served = np.arange(self.problem.n_users, dtype=np.int32)[arrays["served"]]
+            self._backlog = self._checked_backlog(arrays.get("backlog"))
 
 
 def read_learner(path: str | os.PathLike[str], build: Callable[..., Any]) -> Learner:
@@ -113,10 +124,10 @@ def read_learner(path: str | os.PathLike[str], build: Callable[..., Any]) -> Lea
             file.seek(0)
             arrays = dict(np.load(file, allow_pickle=False))
         header = json.loads(arrays["header"].tobytes())
-        if header["format_version"] != FORMAT_VERSION:
+        if header["format_version"] not in range(1, FORMAT_VERSION + 1):
             raise ValueError(
                 f"its format version is {header['format_version']} and this release reads "
-                f"{FORMAT_VERSION}; upgrade aocsi-gym"
+                f"up to {FORMAT_VERSION}; upgrade aocsi-gym"
             )
         learner = build(header["agent"], **header["options"])
         learner.start(Problem(**header["problem"]))

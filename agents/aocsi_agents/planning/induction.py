@@ -6,7 +6,8 @@ With `value` the value function of the next slot, in each cell (see `index.table
     wait  = value[same state, age + 1]
     new value = max(serve − price, wait)        index = serve − wait = gain + price
 
-Known statistics are radius 0. The oldest age stays where it is.
+Known statistics are radius 0. The oldest age stays where it is. With a queue, the cells are
+repeated for each backlog, and `value` is first taken back through arrivals (see `backlogs`).
 
 `_back_one_slot` is the model of a user. `_sweep_kind` only repeats it on a flat vector of values,
 until they settle or cycle, so a richer model changes the first and leaves the second alone.
@@ -16,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aocsi_agents.planning.backlogs import ArmQueues, before_arrivals, levels_of, send
 from aocsi_gym.primitives.jit import inlined_kernel, kernel, lean_kernel
 
 SETTLED = 1e-9  # of the top rate
@@ -28,6 +30,17 @@ class Arms(NamedTuple):
     radius: np.ndarray  # [kind, cell]: of the L1 ball around it; no cells at all means 0
     rates: np.ndarray  # [kind, state]
     n_states: np.ndarray  # [kind]
+    queues: ArmQueues | None = None
+    settled: float = SETTLED
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Of their values: kinds, and cells at all levels."""
+        return len(self.rows), self.rows.shape[2] * (self.queues.levels if self.queues else 1)
+
+    def weighted(self, weights: np.ndarray | None) -> "Arms":
+        """With each kind's rates multiplied. It does not apply to queues."""
+        return self if weights is None else self._replace(rates=self.rates * weights[:, None])
 
 
 class _Arm(NamedTuple):
@@ -38,10 +51,13 @@ class _Arm(NamedTuple):
     rates: np.ndarray
     order: np.ndarray  # its real states, from worst to best
     best_rows: np.ndarray  # the best row of each ball, for that order
+    queues: ArmQueues | None
+    kind: int
+    settled: float
 
 
 def make_arms(
-    beliefs: np.ndarray, rates: np.ndarray, n_states: np.ndarray, radius: np.ndarray | None = None
+    beliefs: np.ndarray, rates: np.ndarray, n_states: np.ndarray, radius: np.ndarray | None = None, queues: ArmQueues | None = None
 ) -> Arms:
     """From `beliefs[kind, age - 1, last state, state]` and `radius[kind, age - 1, last state]`."""
     n_kinds, width = rates.shape
@@ -51,7 +67,7 @@ def make_arms(
         radius = None if radius is None else np.take_along_axis(radius, real, axis=2)
     rows = np.ascontiguousarray(beliefs.reshape(n_kinds, -1, width).transpose(0, 2, 1))
     radius = np.zeros((n_kinds, 0)) if radius is None else radius.reshape(n_kinds, -1)
-    return Arms(rows, np.ascontiguousarray(radius), rates, n_states)
+    return Arms(rows, np.ascontiguousarray(radius), rates, n_states, queues)
 
 
 @lean_kernel
@@ -83,13 +99,14 @@ def sweep(
     first, depth and period. Returns False, at once, if they do not fit; an empty `indices` keeps
     none. A kind stops early once its values repeat up to a constant, since its indices then do.
     """
-    n_kinds, width, cells = arms.rows.shape
-    scratch, best_rows = np.zeros((5, cells + width)), np.zeros((width, cells))
+    (n_kinds, cells), width = values.shape, arms.rows.shape[1]
+    scratch = np.zeros((6, cells + width * levels_of(arms.queues)))
+    best_rows = np.zeros(arms.rows.shape[1:])
     order, discard, used = np.empty(width, np.int64), np.empty(cells, np.float32), 0
     for kind in range(n_kinds):
-        size = arms.n_states[kind]
+        own = arms.rows[kind], arms.radius[kind], arms.rates[kind], order[: arms.n_states[kind]]
         depth, period = _sweep_kind(
-            _Arm(arms.rows[kind], arms.radius[kind], arms.rates[kind], order[:size], best_rows),
+            _Arm(*own, best_rows, arms.queues, kind, arms.settled),
             price,
             values[kind],
             steps,
@@ -120,7 +137,7 @@ def _sweep_kind(
     value, spare, snapshot = scratch[0], scratch[1], scratch[2]
     cells, tolerance = len(values), 0.0
     for state in range(len(arm.order)):
-        arm.order[state], tolerance = state, max(tolerance, SETTLED * arm.rates[state])
+        arm.order[state], tolerance = state, max(tolerance, arm.settled * arm.rates[state])
     for cell in range(cells):
         value[cell] = snapshot[cell] = values[cell]
     step = snapped = period = 0
@@ -129,7 +146,7 @@ def _sweep_kind(
         out = indices[step * cells : (step + 1) * cells] if keep and not period else discard
         if len(out) < cells:
             return -1, 1
-        _back_one_slot(arm, price, step == 0, value, spare, out, scratch[3], scratch[4])
+        _back_one_slot(arm, price, step == 0, value, spare, out, scratch)
         value, spare = spare, value
         step += 1
         if period:
@@ -160,18 +177,22 @@ def _back_one_slot(
     later: np.ndarray,
     value: np.ndarray,
     index: np.ndarray,
-    partial: np.ndarray,
-    worth: np.ndarray,
+    scratch: np.ndarray,
 ) -> None:
     """Set `value` and `index` from the `later` values, which have room for one more age."""
-    width, cells = arm.rows.shape
-    for state in range(width):
-        worth[state] = arm.rates[state] + later[state]
-        later[cells + state] = later[cells - width + state]
-    if len(arm.radius) and (_sort(arm.order, worth) or first):
-        optimistic_rows(arm.rows, arm.radius, arm.order, arm.best_rows)
-    rows = arm.best_rows if len(arm.radius) else arm.rows
-    _serve_or_wait(rows, len(arm.order), worth, price, later[width:], partial, value, index)
+    (width, cells), partial, worth = arm.rows.shape, scratch[3], scratch[4]
+    stride = cells + width
+    ahead = before_arrivals(arm.queues, arm.kind, later, cells, stride, scratch[5])
+    for level in range(levels_of(arm.queues)):
+        wait, at = ahead[level * stride + width :], level * cells
+        for state in range(width):
+            earned, left = send(arm.queues, level, arm.rates[state])
+            worth[state] = earned + ahead[left * stride + state]
+            wait[cells - width + state] = ahead[level * stride + cells - width + state]
+        if len(arm.radius) and (_sort(arm.order, worth) or first):
+            optimistic_rows(arm.rows, arm.radius, arm.order, arm.best_rows)
+        rows, size = arm.best_rows if len(arm.radius) else arm.rows, len(arm.order)
+        _serve_or_wait(rows, size, worth, price, wait, partial, value[at:], index[at : at + cells])
 
 
 @inlined_kernel

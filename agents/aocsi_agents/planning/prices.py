@@ -1,10 +1,13 @@
 """From beliefs to the price at which users, left alone, ask for the budget."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from aocsi_agents.planning.fairness import fair_ratios
 from aocsi_agents.planning.induction import Arms, sweep
+from aocsi_gym.model.scenario import FAIR_FLOOR
 
 _NO_INDICES = np.zeros(0, np.float32)
 
@@ -13,15 +16,14 @@ def values_after(
     arms: Arms, price: float, steps: int, values: np.ndarray | None = None
 ) -> np.ndarray:
     """`[kind, cell]` values `steps` slots before those given, or before the episode's end."""
-    n_kinds, _, cells = arms.rows.shape
-    values = np.zeros((n_kinds, cells)) if values is None else values.copy()
-    sweep(arms, price, values, steps, _NO_INDICES, np.empty((3, n_kinds), np.int32))
+    values = np.zeros(arms.shape) if values is None else values.copy()
+    sweep(arms, price, values, steps, _NO_INDICES, np.empty((3, len(values)), np.int32))
     return values
 
 
 def start_value(arms: Arms, start: np.ndarray, price: float, horizon: int) -> float:
     """Σ V(price) per slot, with `start[kind, state]` users expected in each state at age 1."""
-    return float((values_after(arms, price, horizon)[:, : start.shape[1]] * start).sum()) / horizon
+    return float(Users(arms, start, horizon).values(price).sum())
 
 
 def minimise_dual(
@@ -29,12 +31,13 @@ def minimise_dual(
 ) -> tuple[float, float]:
     """The price that minimises `value(price) + price × budget`, and that minimum.
 
-    The dual is convex, and rises beyond the top rate. `tolerance` is relative to that rate.
+    The dual is convex. It rises beyond `top_rate`, the most that a service can be worth, to which
+    `tolerance` is relative.
     """
     from scipy.optimize import minimize_scalar
 
     if top_rate == 0:
-        return 0.0, 0.0
+        return 0.0, value(0.0)
     found = minimize_scalar(
         lambda price: value(float(price)) + price * budget,
         bounds=(0, top_rate),
@@ -44,10 +47,75 @@ def minimise_dual(
     return float(found.x), float(found.fun)
 
 
-def dual_price(
-    arms: Arms, start: np.ndarray, budget: int, horizon: int, tolerance: float = 1e-9
-) -> float:
-    """The price at which these arms, left alone, ask for the budget on average."""
-    return minimise_dual(
-        lambda price: start_value(arms, start, price, horizon), budget, arms.rates.max(), tolerance
-    )[0]
+class Batch(Protocol):
+    """Some kinds of arm, as the dual sees them."""
+
+    @property
+    def counts(self) -> np.ndarray:
+        """`[kind]` users."""
+
+    @property
+    def top_rate(self) -> float:
+        """The most that one service can be worth."""
+
+    def values(self, price: float, weights: np.ndarray | None = None) -> np.ndarray:
+        """`[kind]` Σ V(price) per slot, with rates multiplied by `weights[kind]`."""
+
+
+class Users(NamedTuple):
+    """A `Batch` of independent users, `start[kind, state]` of them at age 1, with no backlog."""
+
+    arms: Arms
+    start: np.ndarray
+    horizon: int
+
+    @property
+    def counts(self) -> np.ndarray:
+        return self.start.sum(axis=1)
+
+    @property
+    def top_rate(self) -> float:
+        rate, queues = float(self.arms.rates.max()), self.arms.queues
+        if queues is None:
+            return rate
+        return min(rate, queues.levels - 1) * (1 + queues.delay_cost * self.horizon)
+
+    def values(self, price: float, weights: np.ndarray | None = None) -> np.ndarray:
+        values = values_after(self.arms.weighted(weights), price, self.horizon)
+        return (values[:, : self.start.shape[1]] * self.start).sum(axis=1) / self.horizon
+
+
+class Dual(NamedTuple):
+    """A bound, and where it is reached. The arrays are by kind, for the fair objective only."""
+
+    bound: float
+    price: float
+    weights: np.ndarray | None = None  # their product over users is 1
+    targets: np.ndarray | None = None  # ε + the user's rate
+
+
+def solve_dual(
+    batches: Sequence[Batch], budget: int, objective: str, tolerance: float = 1e-9
+) -> Dual:
+    """The price, and for fairness the weights, at which arms left alone ask for the budget."""
+    top_rate = max(batch.top_rate for batch in batches)
+    if objective != "fair":
+        price, bound = minimise_dual(
+            lambda price: sum(float(batch.values(price).sum()) for batch in batches),
+            budget,
+            top_rate,
+            tolerance,
+        )
+        return Dual(bound, price)
+    counts, floor = np.concatenate([batch.counts for batch in batches]), FAIR_FLOOR * top_rate
+    edges = np.cumsum([len(batch.counts) for batch in batches])[:-1]
+
+    def values(ratios: np.ndarray) -> np.ndarray:
+        parts = zip(batches, np.split(ratios, edges), strict=True)
+        return np.concatenate([batch.values(1.0, own) for batch, own in parts]) / counts
+
+    # The bound's error is about the square of the ratios'.
+    ratios, targets = fair_ratios(values, counts, budget, top_rate, floor, tolerance**0.5)
+    price = float(np.exp(-np.average(np.log(ratios), weights=counts)))
+    bound = price * (counts @ (floor * ratios + values(ratios)) + budget) / counts.sum()
+    return Dual(float(bound), price, price * ratios, targets)

@@ -3,11 +3,11 @@
 import numpy as np
 
 from aocsi_agents.index.agent import IndexAgent
-from aocsi_agents.index.evidence import Evidence, new_evidence, note
-from aocsi_agents.index.table import IndexTable, advance, choose, seek
+from aocsi_agents.index.evidence import Evidence, new_evidence, note, note_arrivals
+from aocsi_agents.index.table import IndexTable, Standing, advance, choose, seek
 from aocsi_bench.play.meter import FAIR, Meter, Tally, count_slots, fair_worth, measure
 from aocsi_bench.play.referee import MeteringReferee
-from aocsi_gym.engine.refereeing import Lane, Tables, known, play_slot, services
+from aocsi_gym.engine.refereeing import Lane, Tables, backlogs, known, play_slot, services
 from aocsi_gym.primitives.jit import lean_kernel
 
 _NO_EVIDENCE = new_evidence()
@@ -57,6 +57,8 @@ def _play_span(
     users, work = lane.users, lane.work
     (csi, age), (chosen, last, waited) = known(users), services(users)
     sums, earned = tally.sums[0], tally.earned[0]
+    backlog, left = backlogs(users)
+    standing = Standing(csi, age, backlog, earned)
     guess = start  # any will do, but a constant would compile `choose` twice
     learning = evidence.counts.size + evidence.log.size > 0
     steady_until = table.end  # before this slot, no user's row of indices changes
@@ -66,11 +68,12 @@ def _play_span(
     seek(table, start, cursor)
     for slot in range(start, stop):
         count, guess = choose(
-            table, slot, cursor, csi, age, budget, chosen, work, guess, evidence.totals
+            table, slot, cursor, standing, budget, chosen, work, guess, evidence.totals
         )
         play_slot(lane, tables, count)
         measure(meter, sums, earned, lane, count, tables)
         if learning:
             note(evidence, chosen[:count], last, waited, csi)
+            note_arrivals(evidence, backlog, left)
         if slot + 1 >= steady_until:
             advance(table, slot + 1, cursor)
