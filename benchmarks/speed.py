@@ -53,9 +53,9 @@ def stepping(env: gym.Env, steps: int) -> Work:
     return work
 
 
-def single_steps(n_users: int) -> list[float]:
+def single_steps(n_users: int, scenario: str = "onoff") -> list[float]:
     """Seconds per step of our environment and of CartPole."""
-    envs, times = [gym.make(ID, n_users=n_users), gym.make("CartPole-v1")], []
+    envs, times = [gym.make(ID, scenario=scenario, n_users=n_users), gym.make("CartPole-v1")], []
     for _ in range(300):
         times.append(best_times(*(stepping(env, 8) for env in envs), rounds=1))
     return (np.median(times, axis=0) / 8).tolist()
@@ -141,6 +141,9 @@ def rows() -> Iterator[list[str]]:
     for n_users in (10, 100):
         times = single_steps(n_users)
         yield row(f"env.step / CartPole, N={n_users}", times, "µs", times[0] / times[1], "≤ 1")
+    for name in ("fair-trap", "busy"):
+        times = single_steps(10, name)
+        yield row(f"env.step / CartPole, {name}, N=10", times, "µs", times[0] / times[1], "≤ 0.7")
     times = [t / 10 for t in best_times(vector_steps("vector_entry_point"), vector_steps("sync"))]
     yield row("Sync / native vector step, 1024 envs", times, "ms", times[1] / times[0], "≥ 30")
     times = metered_steps(Trial.make, gym.make(ID))
@@ -152,12 +155,14 @@ def rows() -> Iterator[list[str]]:
         times = best_times(compiled_episode(scenario), numpy_episode(scenario))
         times = [seconds / scenario.horizon for seconds in times]
         yield row(f"NumPy / compiled slot, N={n_users}", times, "µs", times[1] / times[0], target)
-    for name in ("onoff", "three-state", "crowd"):
+    plain = [(name, "whittle", "≤ 3") for name in ("onoff", "three-state", "crowd")]
+    for name, agent, target in (*plain, ("fair-trap", "mgf", "≤ 6"), ("busy", "mgf", "≤ 6")):
         for n_users in (100, 10_000):
             scenario = load_scenario(name, n_users=n_users, horizon=10**7 // n_users)
-            times = [t / 1e7 for t in best_times(compiled_episode(scenario), bulk_draws(10**7))]
+            episode = compiled_episode(scenario, agent)
+            times = [t / 1e7 for t in best_times(episode, bulk_draws(10**7))]
             what = f"user-slot / random draw, {name}, N={n_users}"
-            yield row(what, times, "ns", times[0] / times[1], "≤ 3")
+            yield row(what, times, "ns", times[0] / times[1], target)
     for name in ("onoff", "three-state"):
         scenario = load_scenario(name, n_users=100, budget=40, horizon=10_000)
         times = best_times(whole_run("online-mgf", scenario), whole_run("mgf", scenario), rounds=2)
@@ -170,12 +175,22 @@ def rows() -> Iterator[list[str]]:
     for what, (work, target) in starts.items():
         times = best_times(work, rounds=3)
         yield row(what, times, "s", times[0], target)
-    bounds = {
-        name: best_times(lambda n=name: (bound_and_price.cache_clear(), upper_bound(n)), rounds=1)
-        for name in scenario_names()
-    }
-    slowest = max(bounds, key=bounds.__getitem__)
-    yield row(f"slowest upper_bound: {slowest}", bounds[slowest], "s", bounds[slowest][0], "≤ 1")
+    yield from ceiling_rows()
+
+
+def ceiling_rows() -> Iterator[list[str]]:
+    """The slowest bound among the built-in scenarios of each objective."""
+    scenarios = [own for own in map(load_scenario, scenario_names()) if not own.is_shared]
+    for task, target in (("throughput", "≤ 1"), ("fair", "≤ 5"), ("queues", "≤ 5")):
+        times, slowest = max(
+            (
+                best_times(lambda s=own: (bound_and_price.cache_clear(), upper_bound(s)), rounds=1),
+                own.name,
+            )
+            for own in scenarios
+            if own.task == task
+        )
+        yield row(f"slowest upper_bound, {task}: {slowest}", times, "s", times[0], target)
 
 
 if __name__ == "__main__":

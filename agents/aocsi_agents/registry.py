@@ -6,7 +6,15 @@ import os
 from typing import Any
 
 from aocsi_agents.base import Agent, Problem
-from aocsi_agents.index.baselines import LongestQueue, MaxAgeFirst, MaxWeight, Myopic, ProportionalFair, Random, Static
+from aocsi_agents.index.baselines import (
+    LongestQueue,
+    MaxAgeFirst,
+    MaxWeight,
+    Myopic,
+    ProportionalFair,
+    Random,
+    Static,
+)
 from aocsi_agents.index.joint import JointMyopic
 from aocsi_agents.index.mgf import MGF
 from aocsi_agents.index.whittle import Whittle

@@ -86,7 +86,8 @@ class ProportionalFair(ConstantIndexAgent):
         super().start(problem, seed)
         self.earned, self.reads_backlog = np.zeros(problem.n_users), problem.buffer is not None
         floor = FAIR_FLOOR * float(problem.rate_table.max() or 1) * problem.horizon
-        shares = Shares(np.ones(problem.n_users), np.zeros(problem.n_users), floor, problem.horizon)
+        none = np.zeros(problem.n_users)
+        shares = Shares(none + 1, none, none, floor, problem.horizon)
         self._table = self._table._replace(shares=shares)
 
     def indices(self) -> tuple[np.ndarray, np.ndarray]:

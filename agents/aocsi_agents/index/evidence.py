@@ -25,7 +25,11 @@ LOGGED, WANTED = range(2)
 WHOLE_SLOTS, PACKETS = 0, -1
 
 
-def new_evidence(counts_shape: tuple[int, ...] = (0, 0, 0, 0), log_size: int = 0, buffer: np.ndarray | None = None) -> Evidence:
+def new_evidence(
+    counts_shape: tuple[int, ...] = (0, 0, 0, 0),
+    log_size: int = 0,
+    buffer: np.ndarray | None = None,
+) -> Evidence:
     """Empty evidence. With each user's `buffer`, it counts arrivals too."""
     shapes = (counts_shape, (log_size,), (2,))
     empty = Evidence(*(np.zeros(shape, np.int64) for shape in shapes))

@@ -10,6 +10,11 @@ from aocsi_gym.model.scenario import FAIR_FLOOR
 
 # Room for index rows: this many entries, or this many slots for every kind, whichever is more.
 TABLE_ENTRIES, TABLE_SLOTS = 2**25, 128
+# Under fairness, weights move in an episode, and each user's own price with them: by this share.
+_FAIR_SPREAD = 0.15
+_FAIR_SETTLED = 1e-6  # the spread is worked out from float32 indices
+# A user's rate rises by about this many per cent for each one per cent of weight.
+_ELASTICITY = 1.5
 
 
 class GainPlanner:
@@ -71,7 +76,14 @@ class GainPlanner:
         return self._table
 
 
+def as_planned(arms: Arms, problem: Problem) -> Arms:
+    """The arms on which an agent plans. Unlike a bound, it may allow for a price that moves."""
+    fair = problem.objective == "fair"
+    return arms._replace(spread=_FAIR_SPREAD, settled=_FAIR_SETTLED) if fair else arms
+
+
 def fair_shares(problem: Problem, targets: np.ndarray) -> Shares:
     """Corrects each user's weight by how far it is off course for `targets[user]`, its ε + x."""
     floor, horizon = FAIR_FLOOR * problem.rate_table.max(), problem.horizon
-    return Shares(targets * horizon, (targets - floor).clip(0), floor * horizon, horizon)
+    pace = (targets - floor).clip(0)
+    return Shares(targets * horizon, pace, _ELASTICITY * pace, floor * horizon, horizon)

@@ -4,7 +4,7 @@ import numpy as np
 
 from aocsi_agents.base import Problem, checked_flag
 from aocsi_agents.index.agent import IndexAgent, check_table_size, known_kinds
-from aocsi_agents.index.gains import GainPlanner, fair_shares
+from aocsi_agents.index.gains import GainPlanner, as_planned, fair_shares
 from aocsi_agents.index.table import IndexTable, Shares
 from aocsi_agents.planning.backlogs import arm_queues, split_by_queue
 from aocsi_agents.planning.induction import make_arms
@@ -35,7 +35,7 @@ class MGF(IndexAgent):
             check_table_size(len(buffer), problem, backlogs=True)
             queues, self.reads_backlog = arm_queues(arrivals, buffer, problem.delay_cost), True
         beliefs = matrix_powers(kinds.transition, problem.max_age)
-        arms = make_arms(beliefs, kinds.rates, kinds.n_states, queues=queues)
+        arms = as_planned(make_arms(beliefs, kinds.rates, kinds.n_states, queues=queues), problem)
         users = Users(arms, kinds.stationary * np.bincount(kinds.of_user)[:, None], problem.horizon)
         _, self.price, weights, targets = solve_dual([users], problem.budget, problem.objective)
         self._planner = GainPlanner(kinds.of_user, problem.horizon, self.positive_only)

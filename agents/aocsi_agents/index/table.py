@@ -22,11 +22,13 @@ _OLDEST = 2**TIE_BITS - 1
 class Shares(NamedTuple):
     """Multiplies a user's index by `scale` over the total that it is heading for in the episode.
 
-    That is `floor`, plus its earnings so far, plus `pace` for each slot before `horizon`.
+    That is `floor`, plus its earnings so far, plus `pace` for each slot before `horizon`. Both
+    sides gain `give` for each of those slots, which softens the correction while there is time.
     """
 
     scale: np.ndarray  # [user]
     pace: np.ndarray  # [user]
+    give: np.ndarray  # [user]
     floor: float
     horizon: int
 
@@ -153,6 +155,7 @@ def _share_out(shares: Shares | None, slot: int, earned: np.ndarray, bits: np.nd
     if shares is not None:
         to_go = shares.horizon - slot
         for user in range(len(bits)):
-            total = shares.floor + earned[user] + shares.pace[user] * to_go
-            index = int32(bits[user]).view(np.float32) * shares.scale[user] / total
+            slack = shares.give[user] * to_go
+            total = shares.floor + earned[user] + shares.pace[user] * to_go + slack
+            index = int32(bits[user]).view(np.float32) * (shares.scale[user] + slack) / total
             bits[user] = np.float32(index).view(np.int32)

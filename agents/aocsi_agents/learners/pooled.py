@@ -5,7 +5,7 @@ import numpy as np
 from aocsi_agents.base import Problem, checked_flag, checked_number
 from aocsi_agents.index.agent import check_table_size
 from aocsi_agents.index.evidence import LOGGED, new_evidence, unpack
-from aocsi_agents.index.gains import GainPlanner, fair_shares
+from aocsi_agents.index.gains import GainPlanner, as_planned, fair_shares
 from aocsi_agents.index.table import IndexTable
 from aocsi_agents.learners.arrivals import draw_arrivals
 from aocsi_agents.learners.learner import Learner
@@ -66,7 +66,9 @@ class PooledMGF(Learner):
         check_table_size(problem.n_users, problem, backlogs=True)
         super().start(problem, seed)
         self._log_slots = min(problem.horizon, max(1, _LOG_ENTRIES // problem.budget))
-        self.evidence = new_evidence(log_size=self._log_slots * problem.budget, buffer=problem.buffer)
+        self.evidence = new_evidence(
+            log_size=self._log_slots * problem.budget, buffer=problem.buffer
+        )
         self.packed = np.zeros(0, np.int64)  # each distinct observation, sorted
         self.weights: np.ndarray = np.zeros(0)  # and how often it was made
         size = problem.n_states[:, None, None]
@@ -179,7 +181,7 @@ class PooledMGF(Learner):
         beliefs, rates = np.divide(beliefs, len(self.sample)), problem.rate_table
         best = rates[self.neglected].argmax(axis=1)
         beliefs[self.neglected, -1] = np.eye(rates.shape[1])[best][:, None]
-        arms = make_arms(beliefs, rates, problem.n_states)
+        arms = as_planned(make_arms(beliefs, rates, problem.n_states), problem)
         if problem.buffer is not None:
             queues = arm_queues(self.arrivals, problem.buffer, problem.delay_cost)
             arms = arms._replace(queues=queues)

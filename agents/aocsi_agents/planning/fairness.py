@@ -60,6 +60,6 @@ def _best_on_chords(
         worth = floor * knots[0] + heights[0] + (covered(level) * slopes).sum(axis=0)
         return float(budget - counts @ (level - worth))
 
-    ends = np.log([(knots[0] * slopes[0]).min(), 2 * (knots[-1] * slopes[-1]).max() + 2])
+    ends = np.log([floor * knots.min(), 2 * (knots[-1] * slopes[-1]).max() + 2])
     level = float(np.exp(brentq(unused, *ends, xtol=1e-9)))
     return knots[0] + covered(level).sum(axis=0), level

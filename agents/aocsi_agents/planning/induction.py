@@ -32,6 +32,7 @@ class Arms(NamedTuple):
     n_states: np.ndarray  # [kind]
     queues: ArmQueues | None = None
     settled: float = SETTLED
+    spread: float = 0.0  # each slot's price is uniform within this share of `price`; 0 for a bound
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -54,10 +55,15 @@ class _Arm(NamedTuple):
     queues: ArmQueues | None
     kind: int
     settled: float
+    spread: float
 
 
 def make_arms(
-    beliefs: np.ndarray, rates: np.ndarray, n_states: np.ndarray, radius: np.ndarray | None = None, queues: ArmQueues | None = None
+    beliefs: np.ndarray,
+    rates: np.ndarray,
+    n_states: np.ndarray,
+    radius: np.ndarray | None = None,
+    queues: ArmQueues | None = None,
 ) -> Arms:
     """From `beliefs[kind, age - 1, last state, state]` and `radius[kind, age - 1, last state]`."""
     n_kinds, width = rates.shape
@@ -106,7 +112,7 @@ def sweep(
     for kind in range(n_kinds):
         own = arms.rows[kind], arms.radius[kind], arms.rates[kind], order[: arms.n_states[kind]]
         depth, period = _sweep_kind(
-            _Arm(*own, best_rows, arms.queues, kind, arms.settled),
+            _Arm(*own, best_rows, arms.queues, kind, arms.settled, arms.spread),
             price,
             values[kind],
             steps,
@@ -193,6 +199,16 @@ def _back_one_slot(
             optimistic_rows(arm.rows, arm.radius, arm.order, arm.best_rows)
         rows, size = arm.best_rows if len(arm.radius) else arm.rows, len(arm.order)
         _serve_or_wait(rows, size, worth, price, wait, partial, value[at:], index[at : at + cells])
+        if arm.spread * price > 0:
+            _add_spread(price, arm.spread * price, value[at:], index[at : at + cells])
+
+
+@inlined_kernel
+def _add_spread(price: float, reach: float, value: np.ndarray, index: np.ndarray) -> None:
+    """Add what is gained by choosing after seeing a price that is uniform within `reach`."""
+    scale = 0.25 / reach
+    for cell in range(len(index)):
+        value[cell] += scale * max(reach - abs(index[cell] - price), 0.0) ** 2
 
 
 @inlined_kernel

@@ -31,8 +31,8 @@ def minimise_dual(
 ) -> tuple[float, float]:
     """The price that minimises `value(price) + price × budget`, and that minimum.
 
-    The dual is convex. It rises beyond `top_rate`, the most that a service can be worth, to which
-    `tolerance` is relative.
+    The dual is convex. It rises beyond the top rate, unless a service also saves delay; then the
+    search is widened. `tolerance` is relative to its width.
     """
     from scipy.optimize import minimize_scalar
 
@@ -44,6 +44,9 @@ def minimise_dual(
         method="bounded",
         options={"xatol": tolerance * top_rate},
     )
+    beyond = 1.001 * top_rate
+    if found.x > top_rate / 2 and value(beyond) + beyond * budget < found.fun:
+        return minimise_dual(value, budget, 8 * top_rate, tolerance)
     return float(found.x), float(found.fun)
 
 
@@ -56,7 +59,7 @@ class Batch(Protocol):
 
     @property
     def top_rate(self) -> float:
-        """The most that one service can be worth."""
+        """The most that one service can earn."""
 
     def values(self, price: float, weights: np.ndarray | None = None) -> np.ndarray:
         """`[kind]` Σ V(price) per slot, with rates multiplied by `weights[kind]`."""
@@ -75,10 +78,7 @@ class Users(NamedTuple):
 
     @property
     def top_rate(self) -> float:
-        rate, queues = float(self.arms.rates.max()), self.arms.queues
-        if queues is None:
-            return rate
-        return min(rate, queues.levels - 1) * (1 + queues.delay_cost * self.horizon)
+        return float(self.arms.rates.max())
 
     def values(self, price: float, weights: np.ndarray | None = None) -> np.ndarray:
         values = values_after(self.arms.weighted(weights), price, self.horizon)

@@ -49,7 +49,10 @@ def bound_and_price(scenario: Scenario) -> tuple[float, float]:
     if scenario.is_shared:
         raise TooLarge(f"no ceiling is known for {scenario.name}")
     horizon = scenario.horizon
-    if horizon > _LONGEST_MEMORY and _memories(kinds_of(scenario.users), horizon).max() == _LONGEST_MEMORY:
+    if (
+        horizon > _LONGEST_MEMORY
+        and _memories(kinds_of(scenario.users), horizon).max() == _LONGEST_MEMORY
+    ):
         if scenario.task != "throughput":
             raise TooLarge(
                 f"a channel of {scenario.name} has not mixed by age {_LONGEST_MEMORY:,}, so with "

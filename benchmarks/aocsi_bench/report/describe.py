@@ -22,6 +22,7 @@ def describe(scenario: Scenario, seed: int, episode: int) -> str:
         f"max_age={scenario.max_age}",
         *[scenario.description] * bool(scenario.description),
     ]
+    lines += _task(scenario)
     if scenario.is_drawn:
         lines.append(f"Statistics are drawn for each seed; these are seed {seed}'s.")
     if scenario.changes:
@@ -43,10 +44,27 @@ def describe(scenario: Scenario, seed: int, episode: int) -> str:
     return "\n".join(lines)
 
 
+def _task(scenario: Scenario) -> list[str]:
+    if queues := scenario.queues:
+        return [
+            f"Objective: packets sent, less {queues.delay_cost:g} for each one left queued.",
+            f"Arrivals are {_range(queues.arrivals)} a slot, in buffers of {_range(queues.buffer)}.",
+        ]
+    fair = f"Objective: the geometric mean over users of {scenario.fair_floor:g} + throughput."
+    return [fair] * (scenario.objective == "fair")
+
+
+def _range(values: tuple[float, ...]) -> str:
+    return " to ".join(f"{end:g}" for end in sorted({min(values), max(values)}))
+
+
 def _yardsticks(scenario: Scenario) -> str:
+    if scenario.is_replay and scenario.task != "throughput":
+        return "Replayed: no ceiling is proven for this objective."
     if scenario.is_replay:
         return "Replayed: the ceiling is the clairvoyant top M, which `aocsi bench` measures."
-    rows = [["random", f"{random_value(scenario):.6f} per slot"]]
+    simulated = ", simulated" * (scenario.objective == "fair")
+    rows = [["random", f"{random_value(scenario):.6f} per slot{simulated}"]]
     try:
         bound, price = bound_and_price(scenario)
         rows += [["upper bound", f"{bound:.6f} per slot"], ["price", f"{price:.6f}"]]

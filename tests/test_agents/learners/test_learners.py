@@ -83,7 +83,7 @@ def test_unreadable_saved_learners(tmp_path):
     path = tmp_path / "agent.npz"
     make_agent("pooled-mgf", "trap").save(path)
     arrays = dict(np.load(path, allow_pickle=False))
-    newer = json.dumps(json.loads(arrays["header"].tobytes()) | {"format_version": 2})
+    newer = json.dumps(json.loads(arrays["header"].tobytes()) | {"format_version": 3})
     for change, message in (
         ({"header": np.frombuffer(newer.encode(), np.uint8)}, "upgrade"),
         ({"chains": np.zeros((2, 2, 2))}, "chains does not fit"),
