@@ -48,7 +48,7 @@ def _task(scenario: Scenario) -> list[str]:
     if queues := scenario.queues:
         return [
             f"Objective: packets sent, less {queues.delay_cost:g} for each one left queued.",
-            f"Arrivals are {_range(queues.arrivals)} a slot, in buffers of {_range(queues.buffer)}.",
+            f"Arrivals: {_range(queues.arrivals)} a slot, in buffers of {_range(queues.buffer)}.",
         ]
     fair = f"Objective: the geometric mean over users of {scenario.fair_floor:g} + throughput."
     return [fair] * (scenario.objective == "fair")

@@ -96,7 +96,7 @@ def test_the_bound_with_queues_is_the_least_of_the_relaxed_problems(name, horizo
 
 
 def test_a_delay_cost_can_raise_the_price_beyond_the_top_rate():
-    scenario = Scenario([Channel([[1]], [1])] * 2, 1, 5, arrivals=0.9, buffer=4, delay_cost=9)
+    scenario = Scenario([Channel([[1]], [1])] * 2, 1, 4, arrivals=0.9, buffer=3, delay_cost=9)
     least = minimize_scalar(lambda price: best_value(scenario, price) + price, bounds=(0, 50))
     bound, price = bound_and_price(scenario)
     assert price > 5 and bound == pytest.approx(least.fun, abs=1e-4)
