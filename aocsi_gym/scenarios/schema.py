@@ -61,9 +61,10 @@ class _File(_Table):
 
 def check_schema(content: dict[str, Any]) -> None:
     """Raise `ScenarioError` unless a parsed file has known keys with values of the right types."""
-    if content.get("format_version", 1) not in range(1, FORMAT_VERSION + 1):
+    version = content.get("format_version", 1)
+    if isinstance(version, int) and not 1 <= version <= FORMAT_VERSION:
         raise ScenarioError(
-            f"format_version is {content['format_version']!r} and this release reads "
+            f"format_version is {version} and this release reads "
             f"up to {FORMAT_VERSION}; upgrade aocsi-gym"
         )
     try:

@@ -33,6 +33,7 @@ class Arms(NamedTuple):
     queues: ArmQueues | None = None
     settled: float = SETTLED
     spread: float = 0.0  # each slot's price is uniform within this share of `price`; 0 for a bound
+    bonus: np.ndarray | None = None  # [kind, cell]: added to what serving earns; not with queues
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -56,6 +57,7 @@ class _Arm(NamedTuple):
     kind: int
     settled: float
     spread: float
+    bonus: np.ndarray | None
 
 
 def make_arms(
@@ -112,7 +114,7 @@ def sweep(
     for kind in range(n_kinds):
         own = arms.rows[kind], arms.radius[kind], arms.rates[kind], order[: arms.n_states[kind]]
         depth, period = _sweep_kind(
-            _Arm(*own, best_rows, arms.queues, kind, arms.settled, arms.spread),
+            _Arm(*own, best_rows, arms.queues, kind, arms.settled, arms.spread, arms.bonus),
             price,
             values[kind],
             steps,
@@ -198,7 +200,9 @@ def _back_one_slot(
         if len(arm.radius) and (_sort(arm.order, worth) or first):
             optimistic_rows(arm.rows, arm.radius, arm.order, arm.best_rows)
         rows, size = arm.best_rows if len(arm.radius) else arm.rows, len(arm.order)
+        wait = _plus_bonus(arm.bonus, arm.kind, -1.0, wait, scratch[5])  # as if waiting cost it
         _serve_or_wait(rows, size, worth, price, wait, partial, value[at:], index[at : at + cells])
+        _plus_bonus(arm.bonus, arm.kind, 1.0, value, value)
         if arm.spread * price > 0:
             _add_spread(price, arm.spread * price, value[at:], index[at : at + cells])
 
@@ -209,6 +213,17 @@ def _add_spread(price: float, reach: float, value: np.ndarray, index: np.ndarray
     scale = 0.25 / reach
     for cell in range(len(index)):
         value[cell] += scale * max(reach - abs(index[cell] - price), 0.0) ** 2
+
+
+@inlined_kernel
+def _plus_bonus(
+    bonus: np.ndarray | None, kind: int, sign: float, values: np.ndarray, out: np.ndarray
+) -> np.ndarray:
+    if bonus is None:
+        return values
+    for cell in range(bonus.shape[1]):
+        out[cell] = values[cell] + sign * bonus[kind, cell]
+    return out
 
 
 @inlined_kernel

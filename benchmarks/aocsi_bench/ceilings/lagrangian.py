@@ -5,10 +5,11 @@ from functools import lru_cache
 import numpy as np
 
 from aocsi_agents.planning.backlogs import arm_queues, split_by_queue
+from aocsi_agents.planning.groups import Groups, distinct_groups
 from aocsi_agents.planning.induction import make_arms
 from aocsi_agents.planning.mixing import mixing_ages
 from aocsi_agents.planning.prices import Batch, Users, solve_dual
-from aocsi_gym import Scenario, load_scenario
+from aocsi_gym import Channel, Scenario, load_scenario
 from aocsi_gym.engine.kinds import Kinds, kinds_of, matrix_powers
 from aocsi_gym.model.checks import MAX_TABLE_ENTRIES, whole_number
 from aocsi_gym.model.queues import poisson_law
@@ -21,6 +22,10 @@ _MOST_QUEUE_WORK = 2 * 10**10
 
 class TooLarge(ValueError):
     """The scenario is beyond the stated size for this computation."""
+
+
+class Unproven(TooLarge):
+    """No bound is known for this kind of scenario, at any size."""
 
 
 def upper_bound(scenario: ScenarioLike, *, seed: int = 0, episode: int = 1) -> float:
@@ -46,13 +51,14 @@ def markov_scenario(scenario: ScenarioLike, seed: int, episode: int) -> Scenario
 @lru_cache(maxsize=16)
 def bound_and_price(scenario: Scenario) -> tuple[float, float]:
     """The bound, and the price at which the dual reaches it."""
-    if scenario.is_shared:
-        raise TooLarge(f"no ceiling is known for {scenario.name}")
-    horizon = scenario.horizon
-    if (
-        horizon > _LONGEST_MEMORY
-        and _memories(kinds_of(scenario.users), horizon).max() == _LONGEST_MEMORY
-    ):
+    if scenario.is_shared and scenario.queues:
+        raise Unproven(
+            f"no ceiling is proven for {scenario.name}: it would have to follow all the backlogs "
+            "of a group at once"
+        )
+    horizon, alone = scenario.horizon, [own for own in scenario.units if isinstance(own, Channel)]
+    long = alone and horizon > _LONGEST_MEMORY
+    if long and _memories(kinds_of(alone), horizon).max() == _LONGEST_MEMORY:
         if scenario.task != "throughput":
             raise TooLarge(
                 f"a channel of {scenario.name} has not mixed by age {_LONGEST_MEMORY:,}, so with "
@@ -63,16 +69,19 @@ def bound_and_price(scenario: Scenario) -> tuple[float, float]:
         bound, price = bound_and_price(scenario.resized(horizon=_LONGEST_MEMORY))
         tail = rest and rest * bound_and_price(scenario.resized(horizon=rest))[0]
         return (blocks * _LONGEST_MEMORY * bound + tail) / horizon, price
-    return solve_dual(_independent_users(scenario), scenario.budget, scenario.objective)[:2]
+    batches = _independent_users(scenario, alone) if alone else []
+    for group, copies in distinct_groups(scenario.units).items():
+        batches.append(Groups(group, copies, scenario.budget, horizon, _MIXED))
+    return solve_dual(batches, scenario.budget, scenario.objective)[:2]
 
 
 def _memories(kinds: Kinds, horizon: int) -> np.ndarray:
     return mixing_ages(kinds.transition, kinds.stationary, _MIXED, min(horizon, _LONGEST_MEMORY))
 
 
-def _independent_users(scenario: Scenario) -> list[Batch]:
+def _independent_users(scenario: Scenario, users: list[Channel]) -> list[Batch]:
     """A batch for the kinds that mix at about the same age."""
-    kinds, horizon, queues = kinds_of(scenario.users), scenario.horizon, scenario.queues
+    kinds, horizon, queues = kinds_of(users), scenario.horizon, scenario.queues
     if queues:
         kinds, arrivals, buffer = split_by_queue(kinds, queues.arrivals, queues.buffer)
     ages = _memories(kinds, horizon)

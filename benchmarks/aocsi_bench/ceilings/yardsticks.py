@@ -11,7 +11,7 @@ import pandas as pd
 from aocsi_agents import CannotRun, make_agent
 from aocsi_bench.ceilings.baseline import played_at_random, random_value
 from aocsi_bench.ceilings.clairvoyant import play_clairvoyant
-from aocsi_bench.ceilings.lagrangian import TooLarge, upper_bound
+from aocsi_bench.ceilings.lagrangian import TooLarge, Unproven, upper_bound
 from aocsi_bench.ceilings.optimum import optimum
 from aocsi_bench.play.ledger import Ledger
 from aocsi_bench.play.phase import episodes_of
@@ -27,6 +27,8 @@ def ceiling(scenario: Scenario) -> tuple[float, str]:
     for kind, compute in _KINDS.items():
         try:
             return compute(scenario), kind
+        except Unproven:
+            return math.nan, "unproven"
         except TooLarge:
             continue
     return math.nan, "none"

@@ -7,8 +7,9 @@ from aocsi_bench.analysis.text_table import aligned
 from aocsi_bench.ceilings.baseline import random_value
 from aocsi_bench.ceilings.lagrangian import TooLarge, bound_and_price
 from aocsi_bench.ceilings.optimum import optimum
-from aocsi_gym import Channel, Scenario
+from aocsi_gym import Channel, Scenario, SharedChain
 from aocsi_gym.engine.kinds import kinds_of
+from aocsi_gym.model.shared import leaders
 
 _AGES = (1, 2, 3, 4, 5, 8, 16, 32)
 _MOST_KINDS = 12
@@ -22,7 +23,7 @@ def describe(scenario: Scenario, seed: int, episode: int) -> str:
         f"max_age={scenario.max_age}",
         *[scenario.description] * bool(scenario.description),
     ]
-    lines += _task(scenario)
+    lines += _task(scenario) + _groups(current)
     if scenario.is_drawn:
         lines.append(f"Statistics are drawn for each seed; these are seed {seed}'s.")
     if scenario.changes:
@@ -52,6 +53,18 @@ def _task(scenario: Scenario) -> list[str]:
         ]
     fair = f"Objective: the geometric mean over users of {scenario.fair_floor:g} + throughput."
     return [fair] * (scenario.objective == "fair")
+
+
+def _groups(scenario: Scenario) -> list[str]:
+    firsts = np.unique(leaders(scenario.units)).tolist()
+    lines = [
+        f"Users {first} to {first + len(unit.members) - 1} share a hidden chain of "
+        f"{len(unit.transition)} states."
+        for first, unit in zip(firsts, scenario.units, strict=True)
+        if isinstance(unit, SharedChain)
+    ]
+    marginal = "Below are their marginal chains, which agents that assume independence are told."
+    return [*lines[:_MOST_KINDS], marginal] if lines else []
 
 
 def _range(values: tuple[float, ...]) -> str:
