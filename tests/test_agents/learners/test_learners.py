@@ -101,7 +101,7 @@ def test_a_saved_learner_is_evaluated_frozen(tmp_path):
     trained = evaluate("pooled-mgf", "trap", 5, 1, horizon=200, out=tmp_path).summary()
     saved = tmp_path / "models/trap/pooled-mgf/seed-0.npz"
     again = evaluate(saved, "trap", 5, 1, horizon=200).summary()
-    assert (again["throughput"][0], again["slots_used"][0]) == (trained["throughput"][0], 0)
+    assert again["throughput"][0] == trained["throughput"][0] and again["slots_used"].isna().all()
     assert evaluate(saved, "onoff", 1, 1).skipped
 
 
