@@ -183,7 +183,8 @@ class Scenario:
             sizes_now = np.array(list(map(size_of, self.templates)))
             count = max(1, n_users * len(sizes_now) // self.n_users)
             source = (2 * np.arange(count) + 1) * len(sizes_now) // (2 * count)
-            if sizes_now[source].sum() != n_users:
+            lost = self.is_shared and set(self.templates) - {self.templates[at] for at in source}
+            if lost or sizes_now[source].sum() != n_users:
                 raise ScenarioError(
                     f"groups that share a chain are copied whole, which cannot give {n_users} "
                     f"users; try a multiple of {self.n_users}"
@@ -209,6 +210,8 @@ class Scenario:
         for key in task:
             if key not in _TASK:
                 raise TypeError(unknown("argument", key, _TASK))
+        if self.queues and task.get("packet_size") is not None:
+            raise ScenarioError("this scenario has queues, so its rates are already in packets")
         return self._with(**task)
 
     def renamed(self, name: str) -> Scenario:
@@ -257,6 +260,8 @@ class Scenario:
             raise ScenarioError("packet_size needs queues: give every user arrivals and a buffer")
         if self.queues:
             check_packets(self.users)
+            if self._packet_size is not None and not self.top_rate:
+                raise ScenarioError(f"packet_size {self._packet_size} is above every rate")
             each = list(zip(self.queues.arrivals, self.queues.buffer, strict=True))
             if each != [each[first] for first in leaders(self.templates).tolist()]:
                 raise ScenarioError("users who share a chain need the same arrivals and buffer")

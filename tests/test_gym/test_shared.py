@@ -91,6 +91,7 @@ def test_groups_scale_whole_and_round_trip(tmp_path):
         (lambda: SharedChain(HIDDEN, [0, 1], []), "members needs"),
         (lambda: SharedChain(HIDDEN, [], MEMBERS), "rates needs"),
         (lambda: MIXED.resized(9), "multiple of 7"),
+        (lambda: Scenario([ALONE, GROUP, ALONE], 1).resized(3), "multiple of 5"),
         (lambda: MIXED.with_task(arrivals=range(7), buffer=3), "same arrivals"),
         (lambda: Scenario([GROUP], 1, changes={2: MIXED.users[1:4]}), "keep the groups"),
         (lambda: Scenario([GROUP], 1, recordings=[[0]] * 3), "members"),

@@ -175,6 +175,7 @@ def test_version_2_files_open():
         ({"arrivals": [1] * 3, "buffer": 5}, "3 values for 2 users"),
         ({"arrivals": 1, "buffer": 5, "objective": "fair"}, "cannot be combined with queues"),
         ({"arrivals": 1, "buffer": 5, "packet_size": 0}, "must be positive"),
+        ({"arrivals": 1, "buffer": 5, "packet_size": 2}, "above every rate"),
         ({"delay_cost": 0.1}, "needs queues"),
         ({"packet_size": 2}, "needs queues"),
         ({"objective": "fiar"}, "did you mean 'fair'"),
@@ -186,6 +187,11 @@ def test_version_2_files_open():
 def test_bad_tasks_are_named(arguments, message):
     with pytest.raises(ScenarioError, match=message):
         Scenario(**{"users": [ON, ON], "budget": 1} | arguments)
+
+
+def test_rates_are_not_turned_into_packets_twice():
+    with pytest.raises(ScenarioError, match="already in packets"):
+        load_scenario("busy").with_task(packet_size=0.5)
 
 
 def test_queues_in_only_some_groups_are_refused(tmp_path):

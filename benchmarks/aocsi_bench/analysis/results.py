@@ -16,7 +16,7 @@ from aocsi_bench.analysis.summaries import (
     summarise,
 )
 from aocsi_bench.analysis.text_table import as_text
-from aocsi_bench.store.episode_table import RUN, score_of, throughput_of
+from aocsi_bench.store.episode_table import RUN, packet_ratios, score_of, throughput_of
 from aocsi_bench.store.folder import Key, RunFolder
 
 
@@ -64,6 +64,9 @@ class Results:
         reasons = [self._unranked(run) for run in self.runs]
         table = pd.DataFrame(self.runs).set_index(RUN)[["seconds", "slots_used"]]
         table = table.join(held_out[means].mean())
+        queued = self.episodes.query("phase == 'eval'").dropna(subset="arrived")
+        if len(queued):
+            table.update(queued.groupby(RUN)[list(queued)].apply(packet_ratios))
         table["slots_used"] = pd.to_numeric(table["slots_used"])
         table = table.assign(
             score=score_of(table["objective"], table["random"], table["best"]),

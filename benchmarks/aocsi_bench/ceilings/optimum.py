@@ -12,6 +12,7 @@ import numpy as np
 
 from aocsi_agents.planning.induction import SETTLED
 from aocsi_agents.planning.mixing import mixing_ages
+from aocsi_bench.ceilings.baseline import random_value
 from aocsi_bench.ceilings.lagrangian import TooLarge, markov_scenario
 from aocsi_gym import Scenario
 from aocsi_gym.engine.kinds import Kinds, kinds_of, matrix_powers
@@ -37,12 +38,12 @@ def optimum(scenario: ScenarioLike, *, seed: int = 0, episode: int = 1) -> float
 @lru_cache(maxsize=16)
 def _optimum(scenario: Scenario) -> float:
     n_users, budget, horizon = scenario.n_users, scenario.budget, scenario.horizon
+    if budget == n_users:
+        return random_value(scenario)
     if scenario.task != "throughput":
         raise _refusal(scenario, "it would have to follow every user's backlog or total too")
     if scenario.is_shared:
         raise _refusal(scenario, "it would have to follow beliefs about a shared chain")
-    if budget == n_users:
-        return sum(user.mean_rate for user in scenario.users)
     if n_users > MAX_JOINT_USERS:
         raise _refusal(scenario, f"it has {n_users} users, and the limit is {MAX_JOINT_USERS}")
     kinds = kinds_of(scenario.users)

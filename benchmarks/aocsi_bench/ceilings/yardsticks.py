@@ -26,11 +26,14 @@ def ceiling(scenario: Scenario) -> tuple[float, str]:
     """The best possible in an unchanging Markov scenario, and which kind of figure that is."""
     for kind, compute in _KINDS.items():
         try:
-            return compute(scenario), kind
+            best = compute(scenario)
         except Unproven:
             return math.nan, "unproven"
         except TooLarge:
             continue
+        # Whole packets give a scale on which to tell rounding from room.
+        no_room = scenario.queues and best < random_value(scenario) + 1e-6
+        return random_value(scenario) if no_room else best, kind
     return math.nan, "none"
 
 
@@ -78,32 +81,44 @@ def as_played(
 ) -> pd.DataFrame:
     """The yardsticks of a run that did not train on whole episodes; for any other, those given.
 
-    Each start shows all channels for nothing, so shorter episodes have a higher ceiling. It and
-    random's value are taken at their mean length within the budget, and `mgf` is moved by as much.
+    Each start shows all channels for nothing, so shorter episodes have another ceiling. It and
+    random's value are taken at the lengths played within the budget, and `mgf` is moved by as much.
     """
     played = np.array([row["played"] for row in rows if row["phase"] == "train"])
     yardsticks = extended(yardsticks, len(played))
     if statistics[0].is_replay or not len(played):
         return yardsticks
-    periods = [next(group) for _, group in groupby(statistics, id)]
-    within = played[: len(statistics)]
-    horizon, (slots, starts) = statistics[0].horizon, within.sum(axis=0).T
+    periods, horizon = [next(group) for _, group in groupby(statistics, id)], statistics[0].horizon
+    played = played.reshape(len(played), len(periods), -1, 2)
+    lengths = list(map(_lengths, played[: len(statistics)].sum(axis=0)))
+    slots = played[..., 0].sum(axis=2)  # [row, period]
     whole = [[horizon * (own is period) for period in periods] for own in statistics]
-    if (slots == starts * horizon).all() and within[..., 0].tolist() == whole[: len(within)]:
+    as_planned = all(own == planned for own, planned in zip(slots.tolist(), whole, strict=False))
+    if as_planned and all(own.keys() <= {horizon} for own in lengths):
         return yardsticks
     train = yardsticks[yardsticks["phase"] == "train"]
     kinds = {id(own): kind for own, kind in zip(statistics, train["best_kind"], strict=False)}
-    lengths = [
-        used / begun if begun else horizon for used, begun in zip(slots, starts, strict=True)
-    ]
     figures = [
-        [_at_length(figure, own, length) for figure in (random_value, _KINDS.get(kinds[id(own)]))]
-        for own, length in zip(periods, lengths, strict=True)
+        [
+            sum(share * _at_length(figure, own, length) for length, share in shares.items())
+            for figure in (random_value, _KINDS.get(kinds[id(own)]))
+        ]
+        for own, shares in zip(periods, (own or {horizon: 1} for own in lengths), strict=True)
     ]
-    random, best = (played[..., 0] / played[..., 0].sum(axis=1, keepdims=True) @ figures).T
+    random, best = (slots / slots.sum(axis=1, keepdims=True) @ figures).T
     train = train.iloc[: len(played)]
     train = train.assign(random=random, best=best, mgf=train["mgf"] + best - train["best"])
     return pd.concat([train, yardsticks[yardsticks["phase"] == "eval"]])
+
+
+def _lengths(octaves: np.ndarray) -> dict[float, float]:
+    """The mean length of the episodes that ended in each octave, and their share of the slots."""
+    (slots, reached), first = octaves.T, 2.0 ** np.arange(len(octaves))
+    passed = np.append(reached[1:], 0)
+    ended, spent = reached - passed, slots - passed * first + (reached - passed) * (first - 1)
+    return {
+        own / count: own / slots.sum() for own, count in zip(spent, ended, strict=True) if count
+    }
 
 
 def _at_length(

@@ -5,7 +5,7 @@ import numpy as np
 from aocsi_agents.index.agent import IndexAgent
 from aocsi_agents.index.evidence import Evidence, new_evidence, note, note_arrivals
 from aocsi_agents.index.table import IndexTable, Standing, advance, choose, seek
-from aocsi_bench.play.meter import FAIR, Meter, Tally, count_slots, fair_worth, measure
+from aocsi_bench.play.meter import FAIR, Meter, Tally, count_episode, fair_worth, measure
 from aocsi_bench.play.referee import MeteringReferee
 from aocsi_gym.engine.refereeing import Lane, Tables, backlogs, known, play_slot, services
 from aocsi_gym.primitives.jit import lean_kernel
@@ -37,7 +37,7 @@ def play_compiled(agent: IndexAgent, referee: MeteringReferee, learning: bool) -
         agent.slot = stop
     worth = fair_worth(simulator.tables.fair, simulator.lane(0).totals, scenario.horizon)
     referee.tally.sums[0, FAIR] += worth
-    count_slots(referee.tally.sums[0], referee.periods[0], scenario.horizon, 1)
+    count_episode(referee.tally.sums[0], int(referee.periods[0]), scenario.horizon)
     referee.ledger.close_row(referee.tally, 0)
 
 

@@ -31,7 +31,7 @@ class Ledger:
         self.seed, self.phase = seed, phase
         self._env_seed, self.statistics = protocol.phase(phase, scenario, seed)
         self.periods = [next(group) for _, group in groupby(self.statistics, id)]
-        self.tally = new_tally(scenario.n_users, len(self.periods))
+        self.tally = new_tally(scenario, len(self.periods))
         self.counts: Any = [0, 0, 0]
         self._rows: list[Row] = []
 

@@ -1,5 +1,6 @@
 """What the referee measures in each slot, from statistics that agents never see."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +24,8 @@ from aocsi_gym.engine.refereeing import (
 from aocsi_gym.primitives.jit import inlined_kernel, kernel, lean_kernel
 
 _TABLED_AGES = 64
-# After these sums come two for each period of the statistics: its slots, and its episodes begun.
+# After these sums come two for each period of the statistics and each octave of an episode's slots
+# (1, 2 to 3, 4 to 7, ...): the slots played in it, and the episodes that reached it.
 SLOTS, THROUGHPUT, EXPECTED, AGES, DROPS, FAIR, QUEUED, ARRIVED, LOST, PERIODS = range(10)
 
 
@@ -55,9 +57,10 @@ def new_meter(kinds: Kinds, scenario: Scenario) -> Meter:
     return Meter(expected, tables[0][1].reshape(-1, width), np.empty((2, width)))
 
 
-def new_tally(n_users: int, n_periods: int, accounts: int = 1) -> Tally:
+def new_tally(scenario: Scenario, n_periods: int, accounts: int = 1) -> Tally:
     """A tally at zero."""
-    return Tally(np.zeros((accounts, PERIODS + 2 * n_periods)), np.zeros((accounts, n_users)))
+    size = PERIODS + 2 * n_periods * n_octaves(scenario.horizon)
+    return Tally(np.zeros((accounts, size)), np.zeros((accounts, scenario.n_users)))
 
 
 def take_reading(tally: Tally, account: int, scenario: Scenario) -> dict[str, Any]:
@@ -73,11 +76,12 @@ def take_reading(tally: Tally, account: int, scenario: Scenario) -> dict[str, An
         "mean_age": sums[AGES] / length / n_users,
         "dropped": sums[DROPS] / length,
         "length": int(length),
-        "played": list(zip(sums[PERIODS::2], sums[PERIODS + 1 :: 2], strict=True)),
+        "played": sums[PERIODS:],
     }
     if scenario.queues:
         objective -= scenario.queues.delay_cost * (sums[QUEUED] / length - objective)
         reading["mean_delay"] = sums[QUEUED] / sums[THROUGHPUT] if sums[THROUGHPUT] else np.nan
+        reading["queued"], reading["arrived"] = sums[QUEUED] / length, sums[ARRIVED] / length
         reading["lost"] = sums[LOST] / sums[ARRIVED] if sums[ARRIVED] else 0.0
     elif scenario.objective == "fair":
         objective = sums[FAIR] / length
@@ -145,10 +149,24 @@ def fair_worth(fair: FairTables | None, totals: np.ndarray, slots: int) -> float
 
 
 @register_jitable
-def count_slots(sums: np.ndarray, period: int, slots: int, starts: int) -> None:
-    """Note under which statistics some slots were played, and how many episodes they began."""
-    sums[PERIODS + 2 * period] += slots
-    sums[PERIODS + 2 * period + 1] += starts
+def n_octaves(horizon: int) -> int:
+    """How many an episode has. The last also takes any slots beyond the horizon."""
+    return math.frexp(horizon)[1]
+
+
+@register_jitable
+def count_slots(sums: np.ndarray, period: int, horizon: int, first: int, slots: int) -> None:
+    """Note under which statistics some slots of one octave were played, from slot `first` on."""
+    octave = n_octaves(min(first, horizon)) - 1
+    at = PERIODS + 2 * (period * n_octaves(horizon) + octave)
+    sums[at] += slots
+    sums[at + 1] += first == 1 << octave
+
+
+def count_episode(sums: np.ndarray, period: int, horizon: int) -> None:
+    """`count_slots` for a whole episode."""
+    for first in (1 << octave for octave in range(n_octaves(horizon))):
+        count_slots(sums, period, horizon, first, min(first, horizon + 1 - first))
 
 
 @lean_kernel
@@ -179,7 +197,7 @@ def measure_step(
             own[FAIR] += now - worth[number] * (slot > 1)
             own[DROPS] += dropped
             worth[number] = now
-            count_slots(own, periods[number], 1, slot == 1)
+            count_slots(own, periods[number], horizon, slot, 1)
             if own[SLOTS] >= horizon:
                 return number + 1
     return 0

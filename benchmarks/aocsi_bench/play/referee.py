@@ -25,8 +25,8 @@ class MeteringReferee:
 
     def __init__(self, ledger: Ledger, simulator: Simulator, by_lane: bool = False) -> None:
         self.ledger, self.simulator = ledger, simulator
-        n_lanes, n_users = simulator.ages.shape
-        self._own = new_tally(n_users, len(ledger.periods), n_lanes) if by_lane else None
+        n_lanes = len(simulator.ages)
+        self._own = new_tally(ledger.scenario, len(ledger.periods), n_lanes) if by_lane else None
         self.periods = np.zeros(n_lanes, np.int64)  # [lane]: which statistics it has
         self._worth = np.zeros(n_lanes)
         self._keys: dict[int, int] = {}

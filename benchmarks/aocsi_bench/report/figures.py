@@ -30,6 +30,9 @@ def curves(episodes: pd.DataFrame, per_seed: pd.DataFrame, task: str, styles: St
             band(axes, *_by_seed(train[train["agent"] == agent], column), style)
         axes.set(title=title, xlabel="slots")
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+        if train[column].isna().all():
+            axes.set(xticks=[], yticks=[])
+            axes.text(0.5, 0.5, "not available", ha="center", transform=axes.transAxes)
     for axes in panels[1:3]:
         axes.yaxis.set_major_formatter(EngFormatter(sep=""))
     ceiling = {"color": "black", "linestyle": "-", "linewidth": 0.8}
@@ -38,9 +41,9 @@ def curves(episodes: pd.DataFrame, per_seed: pd.DataFrame, task: str, styles: St
         slots, best = _by_seed(train[train["agent"] == longest], "best")
         panels[0].plot(slots, best.mean(axis=0), **ceiling)
     listed = {agent: style for agent, style in styles.items() if agent in set(episodes["agent"])}
-    add_legend(
-        figure, {f"best possible ({ceiling_kinds(episodes['best_kind'])})": ceiling} | listed
-    )
+    if train["best"].notna().any():
+        listed = {f"best possible ({ceiling_kinds(train['best_kind'])})": ceiling} | listed
+    add_legend(figure, listed)
     return figure
 
 

@@ -20,7 +20,7 @@ COLUMNS_V1 = [
     *["regret_vs_mgf", "fairness", "mean_age", "dropped", "price", "estimation_error"],
     *YARDSTICKS,
 ]
-COLUMNS = [*COLUMNS_V1, "objective", "worst_throughput", "mean_delay", "lost"]
+COLUMNS = [*COLUMNS_V1, "objective", "worst_throughput", "mean_delay", "lost", "queued", "arrived"]
 _TEXTS = ["scenario", "agent", "phase", "best_kind", "unranked"]
 _WORDS = {
     "phase": ["train", "eval"],
@@ -39,6 +39,14 @@ def score_of(value: pd.Series, random: pd.Series, best: pd.Series) -> pd.Series:
     """(agent − random) / (best − random); NaN where no scheduler can beat random."""
     room = best - random
     return (value - random) / room.where(room > 1e-6 * best.abs())
+
+
+def packet_ratios(rows: pd.DataFrame) -> pd.Series:
+    """The delay and the share lost over several episodes: sums over sums, not means of ratios."""
+    sums = rows[["queued", "throughput", "arrived"]].sum(min_count=1)
+    delay = sums["queued"] / sums["throughput"] if sums["throughput"] else np.nan
+    lost = (rows["lost"] * rows["arrived"]).sum() / sums["arrived"] if sums["arrived"] else 0.0
+    return pd.Series({"mean_delay": delay, "lost": lost})
 
 
 def episode_table(

@@ -20,7 +20,7 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from aocsi_bench.store.episode_table import RUN, score_of
+from aocsi_bench.store.episode_table import RUN, packet_ratios, score_of
 from aocsi_gym.io.files import write_atomically
 
 FINISHED, LIVE = "aocsi", "live"  # how a file's name ends
@@ -46,7 +46,9 @@ def run_events(
 ) -> bytes:
     """A run's curves; its held-out means and wall time stand at its last slot, or the budget."""
     points = train_points(frame) or {budget: {}}
-    means = frame[frame["phase"] == "eval"][[*_MEANS, "random", "best"]].mean().to_frame().T
+    held_out = frame[frame["phase"] == "eval"]
+    means = held_out[[*_MEANS, "random", "best"]].mean().to_frame().T
+    means = means.assign(**packet_ratios(held_out))
     means["score"] = score_of(means["objective"], means["random"], means["best"])
     last = {f"eval/{column}": means[column].iloc[0] for column in _MEANS}
     points[max(points)] |= last | {"run/wall_seconds": seconds}

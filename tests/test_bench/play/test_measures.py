@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import gmean
 
 from aocsi_agents import make_agent
-from aocsi_bench import evaluate, load_results, trainer, write_report
+from aocsi_bench import evaluate, load_results, trainer, upper_bound, write_report
 from aocsi_bench.ceilings.baseline import random_value
 from aocsi_gym import Channel, Scenario, load_scenario
 from conftest import SAMPLES
@@ -97,3 +97,36 @@ def test_replayed_channels_have_no_proven_ceiling(task):
     results = evaluate(["maf", "mgf"], scenario, 2, 2)
     assert results.per_seed["objective"].notna().all() and results.per_seed["score"].isna().all()
     assert "no ceiling is proven" in str(results)
+
+
+def test_a_runs_delay_and_loss_are_of_sums():
+    slow = Scenario([Channel.on_off(0.99, 0.01)] * 2, 1, 50, arrivals=0.05, buffer=2)
+    results = evaluate("maf", slow, 1, 1, eval_episodes=200)
+    rows, run = results.episodes.query("phase == 'eval'"), results.per_seed.iloc[0]
+    assert rows["mean_delay"].isna().any()  # nothing was sent, yet packets waited
+    assert run["mean_delay"] == pytest.approx(rows["queued"].sum() / rows["throughput"].sum())
+    assert run["lost"] == pytest.approx(np.average(rows["lost"], weights=rows["arrived"]))
+
+
+def test_episodes_of_mixed_lengths_each_have_their_own_yardsticks():
+    @trainer
+    def mixed(trial):
+        env = trial.make()
+        for length in [100] * 3 + [1] * 60 + [20] * 2:
+            env.reset()
+            for _ in range(length):
+                env.step(env.action_space.sample())
+
+    scenario = load_scenario("latency", horizon=100)
+    rows = evaluate(mixed, scenario, 4, 1).episodes
+    for column, figure in (("random", random_value), ("best", upper_bound)):
+        own = [figure(scenario.resized(horizon=length)) for length in (100, 1, 20)]
+        assert rows[column].mean() == pytest.approx(np.average(own, weights=[300, 60, 40]))
+
+
+@pytest.mark.parametrize(
+    "scenario",
+    [load_scenario("fair-trap", budget=10, horizon=30), load_scenario("busy", horizon=1)],
+)
+def test_there_is_no_score_where_there_is_nothing_to_win(scenario):
+    assert evaluate("maf", scenario, 2, 2).per_seed["score"].isna().all()
