@@ -155,21 +155,31 @@ def test_a_cluster_gives_the_same_results_though_a_worker_dies(tmp_path, straigh
 
 
 def test_a_cluster_says_that_it_has_no_workers_and_blames_the_run_that_kills_them(
-    capsys, monkeypatch
+    capsys, monkeypatch, start, tmp_path
 ):
     from distributed import LocalCluster
 
+    def start_workers():
+        wait_for(lambda: "has no workers" in capsys.readouterr().err)
+        for _ in range(3):  # for both tasks, then for each alone
+            worker = ["-m", "distributed.cli.dask_worker", cluster.scheduler_address, "--no-nanny"]
+            worker += ["--nthreads", "1", "--host", "127.0.0.1", "--no-dashboard"]
+            process = start(*worker, "--dashboard-address", "127.0.0.1:0", hold="", cwd=tmp_path)
+            wait_for(lambda process=process: process.poll() is not None or len(results) == 2)
+            if len(results) == 2:
+                return
+
     monkeypatch.setattr(executors, "_PATIENCE", 0.2)
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    local, results = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}, {}
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 0}),
         LocalCluster(n_workers=0, silence_logs=50, **local) as cluster,
         executors.executor(1, cluster.scheduler_address) as execute,
     ):
-        threading.Timer(1, cluster.scale, [1]).start()
-        results = dict(execute([partial(os._exit, 1), partial(abs, -2)]))
+        tasks = [partial(os._exit, 1), partial(abs, -2)]
+        threading.Thread(target=lambda: results.update(execute(tasks)), daemon=True).start()
+        start_workers()
     assert isinstance(results[0], executors.Died) and results[1] == 2
-    assert capsys.readouterr().err.count("has no workers") >= 1
 
 
 def test_more_seeds_and_agents_run_only_what_is_new(tmp_path):
