@@ -34,5 +34,5 @@ check-install: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[sb3,cluster,dev]"
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[sb3,parquet,cluster,dev]"
 	touch $@

@@ -1,7 +1,7 @@
 """What a fit gives: the scenario, a table and a plot."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +22,7 @@ class FittedUser:
     """One user's log and chain."""
 
     name: str
-    rows: int  # missing ones included
+    rows: int  # slots, missing ones included
     missing: int
     counts: np.ndarray  # [state, next state], in the fitted part
     shares: np.ndarray  # [state], likewise
@@ -38,6 +38,9 @@ class Fit:
     users: list[FittedUser]
     edges: np.ndarray
     notices: list[str]
+    slot_s: float | None = None  # the slot length in seconds, if the logs tell it
+    correlation: float = np.nan  # of users' states at the same slot, as a mean over pairs
+    _findings: list[str] = field(default_factory=list)  # those two in words
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the scenario file, which holds any recordings too."""
@@ -87,13 +90,13 @@ class Fit:
         ]
         header += [f"skill at age {age}" for age in _PRINTED_AGES]
         legend = (
-            "Rows are taken as consecutive slots, and no transition is counted across a missing "
-            "value. Skill is how well a chain fitted on the first half of a log predicts the "
-            "second: 1 is perfect, and 0 is no better than the state shares."
+            "No transition is counted across a gap or a missing value. Skill is how well a chain "
+            "fitted on the first half of a log predicts the second: 1 is perfect, and 0 is no "
+            "better than the state shares."
         )
         if self.scenario.is_replay:
-            legend += " Shares and rates are of the first half; the second is replayed."
-        notes = [f"notice: {notice}" for notice in self.notices]
+            legend += " Shares, rates and training use the first half; scores use the second."
+        notes = [*self._findings, *(f"notice: {notice}" for notice in self.notices)]
         table = Table(self.scenario.name, self.scenario.description, [header, *rows], notes, 1)
         return as_text([table], legend=legend)
 

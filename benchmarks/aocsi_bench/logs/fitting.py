@@ -1,34 +1,45 @@
 """`fit`: from logs to a scenario."""
 
-import os
 from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from aocsi_bench.logs.chains import count_pairs, estimate_chain, prediction_skill, state_shares
 from aocsi_bench.logs.fitted import SKILL_AGES, Fit, FittedUser
-from aocsi_bench.logs.series import Reading, read_series
+from aocsi_bench.logs.reading import Reading, Where, conditions
+from aocsi_bench.logs.series import Series, read_series
+from aocsi_bench.logs.together import align, correlation
+from aocsi_bench.sheets.sources import Source
 from aocsi_bench.sheets.table import LogError
 from aocsi_gym import Channel, Scenario
 from aocsi_gym.model.checks import MAX_STATES, MAX_USERS, whole_number
 
-_LIKE_POWER_DB = -40
-_Path = str | os.PathLike[str]
+
+class _Unstated(str):
+    """A default that can be told from the same word given by the caller."""
+
+
+UNSTATED_UNIT = _Unstated("db")
 
 
 def fit(
-    files: _Path | Sequence[_Path],
-    column: str | Sequence[str],
+    files: Source | Sequence[Source],
+    column: str | int | Sequence[str | int] = (),
     *,
-    budget: int,
+    budget: int | None = None,
     edges: Sequence[float] | None = None,
     states: int | None = None,
-    user_column: str | None = None,
-    unit: str = "db",
+    user_column: str | int | None = None,
+    where: Where = (),
+    join: bool = False,
+    time_column: str | int | None = None,
+    slot: str | float | None = None,
+    unit: str = UNSTATED_UNIT,
     noise: float | None = None,
     rates: Sequence[float] | None = None,
     pool_rates: bool = False,
     replay: bool = False,
+    aligned: bool = False,
     horizon: int = 1000,
     name: str = "fitted",
     missing: Collection[str] = (),
@@ -36,78 +47,139 @@ def fit(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Fit:
-    """Fit a Markov channel to each user's log. Rows are taken as consecutive slots.
+    """Fit a Markov channel to each user's log.
 
     Args:
-        files: CSV, text or .xlsx logs. Each file, column and user value gives a user.
-        column: The name of the values' column, or several.
-        budget, horizon, name: Of the scenario.
+        files: Logs, folders of them, DataFrames or arrays. Each table, column and user value gives
+            a user.
+        column: The values' column, or several: a name, a pattern such as `"ch*"`, or a number
+            from 1. Without it, an array gives all columns, and a table an error that lists them.
+        budget, horizon, name: Of the scenario. `budget` is needed.
         edges: Rising boundaries between states, of the SNR in `unit`. A value on an edge belongs
             to the upper state.
         states: In place of `edges`, a number of states to cut at quantiles over all users.
         user_column: A column whose values name users.
-        unit: `"db"`, `"linear"`, or `"state"` for whole numbers such as CQI. Each distinct state
-            value is a state, unless `edges` or `states` group them.
+        where: The rows to keep, as in `{"direction": "DL"}`. A list allows several values.
+        join: Make one user of each name across files, or of all files if there are no names.
+        time_column: By default it is looked for. With `"none"`, rows are consecutive slots.
+        slot: A longer slot than the log's, as in `"10ms"`. Each takes its first reading.
+        unit: `"db"`, `"linear"`, or `"state"` for numbers such as CQI. Each distinct state value is
+            a state, unless `edges` or `states` group them. If it is not given, the column's name
+            may say another, and values that do not look like an SNR in dB are refused.
         noise: The noise floor in `unit`, if the values are received power.
         rates: Each state's rate. By default the user's mean of log2(1 + SNR) in the state, or of
             the value itself for `unit="state"`.
         pool_rates: Take that mean over all users.
-        replay: Fit on the first half of each log, and make a scenario that plays the second.
+        replay: Fit on the first half of each log. Training plays that half, and scoring the second.
+        aligned: Replay all users from the same instant, on the slots that all of them have.
         missing: Further cells that mean no value.
         decimal, encoding, sheet: For files that do not settle these themselves.
     """
-    columns = [column] if isinstance(column, str) else list(column)
-    missing = [missing] if isinstance(missing, str) else list(map(str, missing))
-    how = Reading(columns, user_column, unit, noise, missing, decimal, encoding, sheet)
-    series, notices = read_series([files] if isinstance(files, str | os.PathLike) else files, how)
+    if aligned and not replay:
+        raise LogError("--aligned needs --replay: fitted chains are independent of each other")
+    column = () if column is None else column
+    how = Reading(
+        list(map(str, [column] if isinstance(column, str | int | np.integer) else column)),
+        None if user_column is None else str(user_column),
+        None if unit is UNSTATED_UNIT else unit,
+        noise,
+        [missing] if isinstance(missing, str) else list(map(str, missing)),
+        decimal,
+        encoding,
+        sheet,
+        None if time_column is None else str(time_column),
+        None if slot is None else str(slot),
+        conditions(where or ()),
+        join,
+        cut=edges is not None or states is not None,
+        own_rates=rates is not None,
+    )
+    recorded = read_series(files, how)
+    unit, notices = recorded.unit, recorded.notices
+    if budget is None:
+        raise LogError("give the number of users served per slot, as in --budget 2")
+    series = _long_enough(recorded.series, replay, notices)
+    series = _long_enough(align(series, notices), replay, notices) if aligned else series
     whole_number("the number of users in the logs", len(series), 1, MAX_USERS, LogError)
-    halves = [_half(user, values) for user, values in series]
-    fitted = [v[:half] if replay else v for (_, v), half in zip(series, halves, strict=True)]
-    cuts = _edges(fitted, [values for _, values in series], edges, states, unit, notices)
+    halves = [_half(own.values) for own in series]
+    fitted = [
+        own.values[: half if replay else None] for own, half in zip(series, halves, strict=True)
+    ]
+    cuts = _edges(fitted, [own.values for own in series], edges, states, unit, notices)
+    if unit == "linear" and how.unit is None and edges is not None and cuts[0] <= 0:
+        raise LogError("the values are linear, and so are the edges: give 1 for 0 dB, and so on")
     size = len(cuts) + 1
     pooled = _mean_rates(np.concatenate(fitted), cuts, unit, _rates_at_edges(cuts, unit))
     if rates is not None and len(rates) != size:
         raise LogError(f"there are {size} states and {len(rates)} rates")
     if rates is None and unit == "state":
         notices.append("A state's rate is its value in the log; pass --rates for real ones.")
-    if unit == "db" and noise is None and np.nanmedian(np.concatenate(fitted)) < _LIKE_POWER_DB:
-        notices.append("The values look like received power, not SNR; if so, pass --noise.")
-    users, recordings = [], []
-    for (user, values), used, half in zip(series, fitted, halves, strict=True):
-        path = _states(values, cuts)
+    users, paths = [], [_states(own.values, cuts) for own in series]
+    for own, path, used, half in zip(series, paths, fitted, halves, strict=True):
         counts, shares = count_pairs(path[: len(used)], size), state_shares(path[: len(used)], size)
-        if not counts.any():
-            raise LogError(f"{user} has no two consecutive values to fit a transition on")
         transition, mended = estimate_chain(counts, shares)
-        notices += [f"{user} {what}." for what in mended]
-        own = pooled if pool_rates else _mean_rates(used, cuts, unit, pooled)
-        channel = Channel(transition, own if rates is None else rates)
-        gaps, skill = int(np.isnan(values).sum()), _skill(path, half, size)
-        users.append(FittedUser(user, len(values), gaps, counts, shares, channel, skill))
-        recordings.append(path[half:][path[half:] >= 0])
-    if replay and (shortest := min(map(len, recordings))) < horizon:
-        notices.append(
-            f"The shortest replayed half has {shortest} rows, so it repeats in an episode."
-        )
-    listed = ", ".join(f"{edge:g}" for edge in cuts)
+        notices += [f"{own.name} {what}." for what in mended]
+        means = pooled if pool_rates else _mean_rates(used, cuts, unit, pooled)
+        channel = Channel(transition, means if rates is None else rates)
+        rows, absent = len(path) - own.gaps, int((path < 0).sum()) - own.gaps
+        skill = _skill(path, half, size)
+        users.append(FittedUser(own.name, rows, absent, counts, shares, channel, skill))
+    mean, sentence, notable = correlation(series, paths)
+    if notable and not aligned:
+        notices.append("Users are correlated, which only --replay --aligned keeps.")
+    first, second = _halves(paths, halves, horizon, notices) if replay else (None, None)
+    listed, columns = ", ".join(f"{edge:g}" for edge in cuts), ", ".join(how.columns) or "an array"
     scenario = Scenario(
         [user.channel for user in users],
         budget,
         horizon,
         name=name,
-        description=f"{'Replayed from' if replay else 'Fitted to'} {', '.join(columns)}, "
+        description=f"{'Replayed from' if replay else 'Fitted to'} {columns}, "
         f"cut at {listed}{' dB' * (unit == 'db')}.",
-        recordings=recordings if replay else None,
+        recordings=first,
+        held_out=second,
+        aligned=aligned,
     )
-    return Fit(scenario, users, cuts, notices)
+    findings = list(filter(None, [recorded.timing, sentence]))
+    return Fit(scenario, users, cuts, list(dict.fromkeys(notices)), recorded.slot_s, mean, findings)
 
 
-def _half(user: str, values: np.ndarray) -> int:
+def _long_enough(series: list[Series], replay: bool, notices: list[str]) -> list[Series]:
+    """The users that a chain can be fitted to. Beside long logs, a few stray rows do not count."""
+    counts = [int(np.count_nonzero(~np.isnan(own.values))) for own in series]
+    least, kept, problems = max(2, min(10, max(counts) // 20)), [], []
+    for own, count in zip(series, counts, strict=True):
+        present = ~np.isnan(own.values[: _half(own.values) if replay and count else None])
+        if count < least:
+            problems.append(f"{own.name} has {count} value{'s' * (count != 1)}, too few for a fit")
+        elif not (present[1:] & present[:-1]).any():
+            problems.append(f"{own.name} has no two consecutive values to fit a transition on")
+        else:
+            kept.append(own)
+    if not kept:
+        raise LogError(" ".join([f"{problems[0]}.", *notices[:3]]))
+    notices += [f"{problem}, and is left out." for problem in problems[:10]]
+    notices += [f"So are {len(problems) - 10:,} more users."] * (len(problems) > 10)
+    return kept
+
+
+def _half(values: np.ndarray) -> int:
     """The row at which the second half of the values starts."""
     present = np.flatnonzero(~np.isnan(values))
-    if len(present) < 2:
-        raise LogError(f"{user} has {len(present)} values; a fit needs at least 2")
     return int(present[len(present) // 2])
+
+
+def _halves(
+    paths: list[np.ndarray], halves: list[int], horizon: int, notices: list[str]
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """The states to train on and those to score on, without the missing ones."""
+    split = [np.split(path, [half]) for path, half in zip(paths, halves, strict=True)]
+    first, second = ([own[k][own[k] >= 0] for own in split] for k in (0, 1))
+    if (shortest := min(map(len, first))) < horizon:
+        notices.append(
+            f"The shortest replayed half has {shortest} rows, so it repeats in an episode."
+        )
+    return first, second
 
 
 def _edges(

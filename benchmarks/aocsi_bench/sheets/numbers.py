@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from aocsi_bench.sheets.table import Columns
+from aocsi_bench.sheets.table import MISSING, Columns
 
-_MISSING = {"", "-", "--", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a"}
 _SIGNS = str.maketrans(dict.fromkeys("−–—‐‑‒－", "-") | dict.fromkeys("\xa0\u202f\u2009", " "))
 
 
@@ -38,9 +37,18 @@ def parse_numbers(
     `1,234` takes its meaning from the column's other cells. If none settles it, it is a decimal
     unless `may_be_thousands`, and then it is an error.
     """
-    codes, cells = pd.factorize(np.array(table.cells[column], object))
-    absent = _MISSING | set(map(_cleaned, missing))
+    absent = MISSING | set(map(_cleaned, missing))
     sentinels = [value for text in missing if (value := _read(_cleaned(text), ".")) is not None]
+    sentinels += [float(text) for text in absent & {"inf", "-inf"}]
+    cells = table.cells[column]
+    if isinstance(cells, np.ndarray):
+        if cells.dtype.kind in "Mm":
+            raise table.error(column, 0, "is not a number")
+        values = np.where(np.isin(cells, sentinels), np.nan, cells)
+        if np.isinf(values).any():
+            raise table.error(column, int(np.isinf(values).argmax()), f"is not a number{advice}")
+        return values
+    codes, cells = pd.factorize(np.array(cells, object))
     texts = [_cleaned(cell) if isinstance(cell, str) else cell for cell in cells]
     texts = [math.nan if text in absent else text for text in texts]
     dot, comma = (np.array([_read(text, mark) for text in texts], object) for mark in ".,")

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from aocsi_bench.sheets.numbers import decimal_mark, parse_numbers
-from aocsi_bench.sheets.table import Columns, text_columns
+from aocsi_bench.sheets.table import Columns
+from aocsi_bench.sheets.text import text_columns
 
 RUN = ["scenario", "agent", "seed"]
 YARDSTICKS = ["random", "best", "best_kind", "mgf"]

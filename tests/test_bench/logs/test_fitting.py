@@ -140,7 +140,8 @@ def test_the_command_writes_once(cli, tmp_path):
 def test_replay_fits_on_one_half_and_plays_the_other(tmp_path):
     fitted = fit_values(tmp_path, [-1, 1, -1, 1, -1, 5, 5, "-", -5, 5, -5], edges=[0], replay=True)
     assert fitted.scenario.users[0].transition.tolist() == [[0, 1], [1, 0]]
-    env, starts = gym.make("AoCSISched-v0", scenario=fitted.scenario), set()
+    assert fitted.scenario.recordings[0].tolist() == [0, 1, 0, 1, 0]
+    env, starts = gym.make("AoCSISched-v0", scenario=fitted.scenario.for_evaluation), set()
     for seed in range(40):
         states = [env.reset(seed=seed)[0][0], *(env.step([1])[0][0] for _ in range(9))]
         starts.add("".join(str(int(state)) for state in states))

@@ -7,7 +7,8 @@ import openpyxl
 import pytest
 
 from aocsi_bench import LogError, fit
-from aocsi_bench.logs.series import Reading, read_series
+from aocsi_bench.logs.reading import Reading
+from aocsi_bench.logs.series import read_series
 
 CLEAN = "time,SNR,note\n0,-1.5,é\n1,3,\n2,-,x\n3,12.25,x\n4,-7,x\n"
 VALUES = [-1.5, 3, np.nan, 12.25, -7]
@@ -18,10 +19,8 @@ def read(tmp_path, content, column="SNR", **options):
     path = tmp_path / "log.csv"
     if content is not None:
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-    defaults = dict.fromkeys(["user_column", "noise", "decimal", "encoding", "sheet"])
-    how = Reading([column], **defaults | {"unit": "db", "missing": ()} | options)
-    series, notices = read_series([path], how)
-    return series[0][1], notices
+    recorded = read_series([path], Reading([column], **options))
+    return recorded.series[0].values, recorded.notices
 
 
 @pytest.mark.parametrize(
@@ -57,10 +56,10 @@ def test_an_empty_row_of_a_lone_column_is_missing_with_a_notice(tmp_path):
 
 def test_an_empty_row_among_named_users_is_skipped(tmp_path):
     (tmp_path / "log.csv").write_text("user,SNR\na,1\n,\nb,4\n\na,12\nb,\n")
-    how = Reading(["SNR"], "user", "db", None, (), None, None, None)
-    series, notices = read_series([tmp_path / "log.csv"], how)
-    np.testing.assert_equal(dict(series), {"a": [1, 12], "b": [4, np.nan]})
-    assert not notices
+    recorded = read_series([tmp_path / "log.csv"], Reading(["SNR"], "user"))
+    values = {own.name: own.values for own in recorded.series}
+    np.testing.assert_equal(values, {"a": [1, 12], "b": [4, np.nan]})
+    assert not recorded.notices
 
 
 def test_workbooks(tmp_path):

@@ -1,0 +1,175 @@
+"""Finding the time column, and reading its stamps."""
+
+import re
+import warnings
+from collections.abc import Collection
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from aocsi_bench.sheets.numbers import parse_numbers
+from aocsi_bench.sheets.table import NUMERAL, Columns, LogError, Sheet, words_of
+
+SECONDS = {
+    name: seconds
+    for seconds, names in {
+        1e-9: "ns nsec nanos nanoseconds",
+        1e-6: "us μs usec micros microseconds",
+        1e-3: "ms msec millis milliseconds",
+        1.0: "s sec secs second seconds",
+        60.0: "min minutes",
+        3600.0: "h hours",
+    }.items()
+    for name in names.split()
+}
+_TIME = {"t", "ts", "time", "times", "timestamp", "timestamps", "datetime", "simtime", "unixtime"}
+_TIME |= {"timeofday", "zeit", "zeitstempel", "temps", "tiempo", "tempo", "время", "时间"}
+_ALSO_TIME = {"date", "epoch", "utc", "elapsed", "clock", "seconds", "millis", "milliseconds"}
+_BESIDE = {"sim", "simulation", "unix", "gps", "sys", "system", "local", "rel", "relative", "abs"}
+_BESIDE |= {"stamp", "in", "since", "start", "of", "day", "log", "sample", "rx", "frame", "iso"}
+_DAY = 86400
+_STAMP = re.compile(
+    r"(?:(?P<day>.{4,30}?)[\sT_,:-]{1,3})??"
+    r"(?P<h>\d\d?)(?P<mark>[:.\-_])(?P<m>\d\d)(?:(?P=mark)(?P<s>\d\d))?(?:[.,:](?P<part>\d{1,9}))?"
+    r" ?(?P<half>[ap]m)? ?(?:[a-z]{1,4})? ?(?P<zone>[+-]\d\d:?\d\d)?(?P<year> \d{4})?",
+    re.IGNORECASE | re.ASCII,
+)
+_LIKE_STAMP = re.compile(r"\d{1,4}[-./]\d\d?[-./]\d{1,4}[ T_]\d\d?[:.]\d\d|\d\d?:\d\d:\d\d(?!:)")
+
+
+def find_time(sheet: Sheet, sample: Columns, taken: Collection[int]) -> int | None:
+    """The likeliest time column, by its name or else by the cells in `sample`, which has all."""
+
+    def rank(at: int) -> int:
+        words, cells = set(words_of(sheet.header[at])), sample.cells[at]
+        timely = words <= _TIME | _ALSO_TIME | _BESIDE | {*SECONDS} and words & (_TIME | _ALSO_TIME)
+        if timely and not re.fullmatch(r"t_?\d+", sheet.header[at].lower()):
+            return 3 if words == {"date"} else 1 if words & _TIME - {"t", "ts"} else 2
+        typed = isinstance(cells, np.ndarray) and cells.dtype.kind == "M"
+        if typed or "timestamp" in words or _LIKE_STAMP.match(str(cells[0]).strip()):
+            return 2
+        if at == 0 and not sheet.named and len(cells) >= 8:
+            steps = np.diff(parse_times(sample, 0)[0])
+            return 4 if (steps >= 0).all() and (steps > 0).mean() > 0.5 else 0
+        return 0
+
+    ranks = {at: own for at in range(len(sheet.header)) if at not in taken and (own := rank(at))}
+    return min(ranks, key=ranks.__getitem__, default=None)
+
+
+def parse_times(
+    table: Columns, column: int, days: int | None = None, decimal: str | None = None
+) -> tuple[np.ndarray, bool]:
+    """The stamps, NaN where there is none, and whether they are known to be in seconds.
+
+    `days` is a column of dates, which is used if the stamps have none.
+    """
+    cells = table.cells[column]
+    if isinstance(cells, np.ndarray) and cells.dtype.kind in "Mm":
+        return _seconds(cells), True
+    words = words_of(f"{table.names[column]} {table.units.get(table.names[column], '')}")
+    unit = next((SECONDS[word] for word in reversed(words) if word in SECONDS), None)
+    first = next((str(cell).strip() for cell in cells if NUMERAL.match(str(cell))), "")
+    suffix = re.fullmatch(r"[-+\d.e]{1,40}? ?([a-zμµ]+)", first)
+    if suffix and suffix[1].casefold() in SECONDS:  # as ns-3 prints them: +1.5e+09ns
+        return np.array([_duration(str(cell)) for cell in cells]), True
+    if re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d[ T_-]?[0-2]\d[0-5]\d[0-5]\d", first):
+        digits = [re.sub(r"\D", "", str(cell)) for cell in cells]
+        return _seconds(pd.to_datetime(digits, format="%Y%m%d%H%M%S", errors="coerce")), True
+    if not re.fullmatch(r"[-+−]?[\d,']*[.,]?\d*([eE][-+]?\d+)?", first[:40]) or not first:
+        return _stamps(cells, None if days is None else table.cells[days]), True
+    times = _numbers(table, column, decimal)
+    known = times[~np.isnan(times)]
+    if unit is None and len(known) > 1:
+        middle, step = np.median(known), np.median(np.abs(np.diff(known[:1000])))
+        unit = next((own for own in (1, 1e-3, 1e-6, 1e-9) if 9e8 < middle * own < 4e9), None)
+        if 36526 < middle < 73050 and 0 < step < 5e-4 and abs((step * _DAY + 0.5) % 1 - 0.5) < 0.01:
+            return np.round(times * _DAY, 1), True  # a spreadsheet's days
+    return times * (unit or 1), unit is not None
+
+
+def parse_duration(text: str) -> tuple[float, bool]:
+    """A length such as `10ms` in seconds, or a bare number; and whether it had a unit."""
+    with suppress(ValueError):
+        return float(text), False
+    return _duration(text), True
+
+
+def _duration(text: str) -> float:
+    text = text.strip().casefold()
+    number = text.rstrip("abcdefghijklmnopqrstuvwxyzμ")
+    try:
+        return float(number) * SECONDS[text[len(number) :]]
+    except (ValueError, KeyError):
+        return np.nan
+
+
+def _numbers(table: Columns, column: int, decimal: str | None) -> np.ndarray:
+    cells = table.cells[column]
+    commas = [cell for cell in cells[:1000] if isinstance(cell, str) and "," in cell]
+    if decimal == "," or any(not re.fullmatch(r"[1-9]\d*(,\d{3})+(\.\d*)?", c) for c in commas):
+        cells = (cell.replace(",", ".") if isinstance(cell, str) else cell for cell in cells)
+    elif commas:
+        with suppress(LogError):
+            return parse_numbers(table, column, True, decimal=decimal)
+        return np.full(len(cells), np.nan)
+    if not isinstance(cells, np.ndarray):
+        cells = np.fromiter(map(_number, cells), float)
+    return np.where(np.abs(cells) < 1e30, cells, np.nan)
+
+
+def _number(cell: Any) -> float:
+    try:
+        return float(cell)
+    except ValueError:
+        return _number(cell.replace("−", "-")) if "−" in cell else np.nan
+
+
+def _seconds(stamps: Any) -> np.ndarray:
+    stamps = np.asarray(stamps)
+    zero = np.datetime64(0, "s") if stamps.dtype.kind == "M" else np.timedelta64(0, "s")
+    return (stamps - zero) / np.timedelta64(1, "s")
+
+
+def _stamps(cells: Any, days: Any) -> np.ndarray:
+    """Dates with times of day, or times of day alone, which may pass midnight."""
+    if re.match(r"\d{4}-\d\d-\d\d[ T]\d\d:", str(cells[0])):
+        with suppress(ValueError, TypeError):
+            stamps = pd.to_datetime(
+                np.array(cells, object), format="ISO8601", utc=True, cache=False
+            )
+            return _seconds(stamps.tz_convert(None))
+    clock, codes = np.full(len(cells), np.nan), np.zeros(len(cells), int)
+    dates = {"": 0}
+    for at, cell in enumerate(cells):
+        if found := _STAMP.fullmatch(str(cell).strip(" []")):
+            day, hour, _, minute, second, part, half, zone, year = found.groups()
+            hours = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour)
+            time = 3600.0 * hours + 60 * int(minute) + int(second or 0)
+            time /= 60 if part and not second else 1  # minutes and seconds, as in 07:22.5
+            if zone:
+                time -= int(f"{zone[0]}1") * (3600 * int(zone[1:3]) + 60 * int(zone[-2:]))
+            clock[at] = time + (float(f".{part}") if part else 0)
+            day = day + (year or "") if day else "" if days is None else str(days[at]).strip()
+            codes[at] = dates.setdefault(day, len(dates))
+    if len(dates) > 1:
+        return clock + _midnights(list(dates))[codes]
+    known = ~np.isnan(clock)
+    clock[known] = np.unwrap(clock[known], period=_DAY)
+    return clock
+
+
+def _midnights(dates: list[str]) -> np.ndarray:
+    """Of the orders of day, month and year, the one that reads most dates, closest together."""
+    texts = [" ".join(re.findall(r"\d+|[^\W\d_]+", date)[:6]) for date in dates]
+    texts = [re.sub(r"^(mon|tue|wed|thu|fri|sat|sun)\w* | 00 00 00$", "", t.lower()) for t in texts]
+    orders = ["%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y", "%y %m %d", "%Y%m%d"]
+    orders += [order.replace("%m", month) for order in orders[:4] for month in ("%b", "%B")]
+    tries = [(texts, order) for order in orders]
+    tries += [([f"2000 {text}" for text in texts], f"%Y {own} %d") for own in ("%m", "%b")]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        readings = [_seconds(pd.to_datetime(t, format=own, errors="coerce")) for t, own in tries]
+        return min(readings, key=lambda own: (np.isnan(own).sum(), np.nanmax(own) - np.nanmin(own)))
