@@ -148,9 +148,9 @@ def _rounding(
         return 1.5, False
     seconds = abs(step - 1) < 1e-6 and not (np.abs(times - times.round()) > 1e-3).any()
     count, skips = repeats.sum(), short[short > 1.5].round() - 1
-    balanced = 0.5 * count <= skips.sum() <= 3 * count
+    slow = seconds and 10 * (skips > 1).sum() <= (skips == 1).sum()  # else rows were dropped
+    balanced = 0.5 * count <= skips.sum() and (slow or skips.sum() <= 3 * count)
     fresh = changes[repeats].sum() > 0.25 * count * changes[~repeats].sum() / len(ticks)
     if 0 < count <= 0.3 * len(ticks) and ((balanced or fresh) if seconds else (balanced and fresh)):
         return _LONGEST_SKIP + 0.5, True
-    slow = seconds and 10 * (skips > 1).sum() <= (skips == 1).sum()  # else rows were dropped
     return (2.5 if slow else 1.5), False

@@ -177,6 +177,8 @@ def _summary(slotted: list[Slots], how: Reading, notices: list[str]) -> str:
     if restarts := sum(slots.restarts for slots in timed):
         notices.append(f"Time starts again ({restarts:,} in all); the runs are kept apart.")
     merged, gaps = sum(own.merged for own in timed), sum(len(own.gaps) for own in timed)
+    if how.slot is None and gaps > max(10, 0.25 * sum(len(own.values) for own in timed)):
+        notices.append("Many rows are followed by a gap; a longer --slot would use more of them.")
     return "".join(
         [
             " Rows are sorted by it." * any(slots.reordered for slots in timed),

@@ -42,14 +42,14 @@ def correlation(series: list[Series], paths: list[np.ndarray]) -> tuple[float, s
         replace(own, values=np.where(path < 0, np.nan, path))
         for own, path in zip(series[:_COMPARED_USERS], paths, strict=False)
     ]
-    longest = max(series, key=lambda own: len(own.values))
+    longest, several = max(series, key=lambda own: len(own.values)), len(series) > 1
     series = [own for own in series if not _obstacle(own, longest)]
     stride = len(longest.values) // _COMPARED_SLOTS + 1
     frame = pd.DataFrame(dict(enumerate(_at_slots_of(own, longest)[::stride] for own in series)))
     matrix, present = frame.corr(min_periods=10).to_numpy(), frame.notna().to_numpy(float)
     pairs = np.triu(~np.isnan(matrix), 1)
     if not pairs.any():
-        return np.nan, "", False
+        return np.nan, "Users share too few slots to tell how correlated they are." * several, False
     # Slow channels agree by chance more often: Bartlett's variance for two first-order processes.
     with np.errstate(all="ignore"):
         memory = np.array([_memory(frame[own].to_numpy()) for own in frame])

@@ -66,7 +66,8 @@ def likely_start(heads: Mapping[str, Head], wanted: Sequence[str]) -> Start | No
 
     first = next((at for at in full if not words(at)), full[-1] + 1)
     above = [at for at in alike if at < first and words(at) and 2 * filled(head[at]) > width]
-    above = [at for at in above if len(head[at]) == width or len(head[at]) > 1]
+    trailing = not any(str(head[at][-1]).strip() for at in full)  # rows end in a delimiter
+    above = [at for at in above if len(head[at]) == width or trailing]
     if above:
         at = max(above, key=lambda at: (filled(head[at]), not _is_comment(head[at]), -at))
         return Start(way, at + 1, _texts(head[at]))

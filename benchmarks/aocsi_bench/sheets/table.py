@@ -6,6 +6,7 @@ from array import array
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -111,10 +112,17 @@ class RowSheet(Sheet):
             rows = _rows_among(rows, set(only))
         add_number = table.row_numbers.append
         adders = [(column.append, at) for column, at in zip(table.cells, places, strict=True)]
-        for number, cells in rows:
-            add_number(number)
-            for add, at in adders:
-                add(cells[at])
+        while True:
+            done = len(table.row_numbers)
+            for number, cells in islice(rows, 2**15):
+                add_number(number)
+                for add, at in adders:
+                    add(cells[at])
+            if len(table.row_numbers) == done:
+                break
+            for column in table.cells:  # equal cells share one object, to save memory
+                seen: dict[Any, Any] = {}
+                column[done:] = map(seen.setdefault, column[done:], column[done:])
         if not table.row_numbers:
             raise NotTheLog(f"{self.path} has a header and no rows")
         table.doubtful_rows = [n for n in table.doubtful_rows if n < table.row_numbers[-1]]
@@ -173,6 +181,7 @@ class RowSheet(Sheet):
                 if value == title or (usual < 0 and re.fullmatch(r"[-=+\s]{3,}", first)):
                     continue
                 words = not NUMERAL.match(first) and first.strip().lower() not in MISSING
+                words |= not fits(cells) and bool(re.match(r"\s*\d+ [a-z]{4}", first))  # 9 rows
                 apart = not fits(cells) or (numbered and (width > 1 or " " in first.strip()))
                 if usual >= 0 and words and apart and len(held) < _LONGEST_TRAILER:
                     held.append((number, cells))

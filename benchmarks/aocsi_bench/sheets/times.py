@@ -82,8 +82,8 @@ def parse_times(
         return _stamps(cells, None if days is None else table.cells[days]), True
     times = _numbers(table, column, decimal)
     known = times[~np.isnan(times)]
-    if unit is None and len(known) > 1:
-        middle, step = np.median(known), np.median(np.abs(np.diff(known[:1000])))
+    if unit is None and len(known) and known.min() < known.max():
+        middle, step = np.median(known), np.median(np.diff(np.unique(known)))
         unit = next((own for own in (1, 1e-3, 1e-6, 1e-9) if 9e8 < middle * own < 4e9), None)
         if 36526 < middle < 73050 and 0 < step < 5e-4 and abs((step * _DAY + 0.5) % 1 - 0.5) < 0.01:
             return np.round(times * _DAY, 1), True  # a spreadsheet's days
