@@ -46,4 +46,5 @@ def decode(data: bytes, encoding: str | None = None) -> str:
     text = data.decode(encoding) if encoding else data.decode("utf-8", "aocsi-windows-1252")
     if "\0" in text:
         raise UnicodeError("it holds binary data")
-    return re.sub("\r+\n|\r", "\n", text.lstrip("\ufeff"))
+    # The look-behind tries each run of \r once, which keeps the time linear.
+    return re.sub("\r(?<!\r\r)\r*\n", "\n", text.lstrip("\ufeff")).replace("\r", "\n")

@@ -13,7 +13,7 @@ from aocsi_bench.sheets.table import Columns, LogError, NotTheLog, Sheet, plain
 from aocsi_bench.sheets.times import find_time, parse_times
 from aocsi_gym.model.checks import MAX_USERS
 
-_SAMPLED_ROWS = range(1, 2000)
+_SAMPLED_ROWS = 2000
 
 
 @dataclass

@@ -49,7 +49,11 @@ def correlation(series: list[Series], paths: list[np.ndarray]) -> tuple[float, s
     matrix, present = frame.corr(min_periods=10).to_numpy(), frame.notna().to_numpy(float)
     pairs = np.triu(~np.isnan(matrix), 1)
     if not pairs.any():
-        return np.nan, "Users share too few slots to tell how correlated they are." * several, False
+        return (
+            np.nan,
+            "Correlation is unknown: users share too few slots that vary." * several,
+            False,
+        )
     # Slow channels agree by chance more often: Bartlett's variance for two first-order processes.
     with np.errstate(all="ignore"):
         memory = np.array([_memory(frame[own].to_numpy()) for own in frame])

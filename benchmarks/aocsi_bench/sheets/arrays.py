@@ -22,14 +22,12 @@ class ArraySheet(Sheet):
 
     column: Callable[[int], Any]
 
-    def read(self, places: Sequence[int], only: Collection[int] | None = None) -> Columns:
-        rows = slice(None) if only is None else np.array(sorted(only)) - 1
+    def read(self, places: Sequence[int], only: Collection[int] | int | None = None) -> Columns:
+        rows = slice(only) if only is None or isinstance(only, int) else np.array(sorted(only)) - 1
         columns = [pd.Series(self.column(at), copy=False) for at in places]
         numbers = np.arange(1, len(columns[0]) + 1)
         if not len(numbers):
             raise NotTheLog(f"{self.path} has no rows")
-        if isinstance(rows, np.ndarray):
-            rows = rows[rows < len(numbers)]
         cells = [_cells(column.iloc[rows]) for column in columns]
         return Columns(self.path, "", [self.header[at] for at in places], cells, numbers[rows])
 

@@ -66,8 +66,8 @@ class Sheet:
     guessed_encoding: bool = field(default=False, kw_only=True)
     notices: list[str] = field(default_factory=list, kw_only=True)
 
-    def read(self, places: Sequence[int], only: Collection[int] | None = None) -> Columns:
-        """The columns at `places`; with `only`, just the rows of those numbers."""
+    def read(self, places: Sequence[int], only: Collection[int] | int | None = None) -> Columns:
+        """The columns at `places`; with `only`, just that many rows, or those numbered so."""
         raise NotImplementedError
 
     def places(self, name: str) -> list[int]:
@@ -104,12 +104,12 @@ class RowSheet(Sheet):
     rows: Callable[[], Rows]  # those below the header
     strict: bool = False  # no trailer, and no second header
 
-    def read(self, places: Sequence[int], only: Collection[int] | None = None) -> Columns:
+    def read(self, places: Sequence[int], only: Collection[int] | int | None = None) -> Columns:
         names = [self.header[at] for at in places]
         table = Columns(self.path, self.delimiter, names, [[] for _ in places], array("q"))
         rows = self._data_rows(table, places)
         if only is not None:
-            rows = _rows_among(rows, set(only))
+            rows = islice(rows, only) if isinstance(only, int) else _rows_among(rows, set(only))
         add_number = table.row_numbers.append
         adders = [(column.append, at) for column, at in zip(table.cells, places, strict=True)]
         while True:

@@ -1,9 +1,11 @@
 """Finding the time column, and reading its stamps."""
 
 import re
+import unicodedata
 import warnings
 from collections.abc import Collection
 from contextlib import suppress
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -72,13 +74,17 @@ def parse_times(
     words = words_of(f"{table.names[column]} {table.units.get(table.names[column], '')}")
     unit = next((SECONDS[word] for word in reversed(words) if word in SECONDS), None)
     first = next((str(cell).strip() for cell in cells if NUMERAL.match(str(cell))), "")
+    first = unicodedata.normalize("NFKC", first[:60])
     suffix = re.fullmatch(r"[-+\d.e]{1,40}? ?([a-zμµ]+)", first)
     if suffix and suffix[1].casefold() in SECONDS:  # as ns-3 prints them: +1.5e+09ns
         return np.array([_duration(str(cell)) for cell in cells]), True
     if re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d[ T_-]?[0-2]\d[0-5]\d[0-5]\d", first):
         digits = [re.sub(r"\D", "", str(cell)) for cell in cells]
         return _seconds(pd.to_datetime(digits, format="%Y%m%d%H%M%S", errors="coerce")), True
-    if not re.fullmatch(r"[-+−]?[\d,']*[.,]?\d*([eE][-+]?\d+)?", first[:40]) or not first:
+    if (
+        not re.fullmatch(r"[-+−]?(\d{1,3}([.,' ]\d{3})+|\d*)([.,]\d*)?([eE][-+]?\d+)?", first)
+        or not first
+    ):
         return _stamps(cells, None if days is None else table.cells[days]), True
     times = _numbers(table, column, decimal)
     known = times[~np.isnan(times)]
@@ -107,24 +113,29 @@ def _duration(text: str) -> float:
 
 
 def _numbers(table: Columns, column: int, decimal: str | None) -> np.ndarray:
-    cells = table.cells[column]
-    commas = [cell for cell in cells[:1000] if isinstance(cell, str) and "," in cell]
-    if decimal == "," or any(not re.fullmatch(r"[1-9]\d*(,\d{3})+(\.\d*)?", c) for c in commas):
-        cells = (cell.replace(",", ".") if isinstance(cell, str) else cell for cell in cells)
-    elif commas:
-        with suppress(LogError):
-            return parse_numbers(table, column, True, decimal=decimal)
-        return np.full(len(cells), np.nan)
+    """Stamps are all distinct, so the careful and slow reading is kept for thousands marks."""
+    cells = times = table.cells[column]
     if not isinstance(cells, np.ndarray):
-        cells = np.fromiter(map(_number, cells), float)
-    return np.where(np.abs(cells) < 1e30, cells, np.nan)
+        marked = (cell for cell in cells if isinstance(cell, str) and "," in cell)
+        commas = list(islice(marked, 1000))
+        grouped = all(re.fullmatch(r"[1-9]\d{0,2},\d{3}", cell) for cell in commas)
+        if decimal == "," or (decimal is None and not grouped):
+            cells = (cell.replace(",", ".") if isinstance(cell, str) else cell for cell in cells)
+        times = np.fromiter(map(_number, cells), float)
+        if any(
+            NUMERAL.match(str(table.cells[column][at])) for at in np.flatnonzero(np.isnan(times))
+        ):
+            with suppress(LogError):
+                times = parse_numbers(table, column, True, decimal=decimal)
+    return np.where(np.abs(times) < 1e30, times, np.nan)
 
 
 def _number(cell: Any) -> float:
     try:
         return float(cell)
     except ValueError:
-        return _number(cell.replace("−", "-")) if "−" in cell else np.nan
+        tidy = unicodedata.normalize("NFKC", cell).replace("−", "-")
+        return np.nan if tidy == cell else _number(tidy)
 
 
 def _seconds(stamps: Any) -> np.ndarray:
