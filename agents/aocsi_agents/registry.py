@@ -21,7 +21,15 @@ from aocsi_agents.index.whittle import Whittle
 from aocsi_agents.learners.learner import Learner, read_learner
 from aocsi_agents.learners.online import OnlineMGF, OnlineWhittle
 from aocsi_agents.learners.pooled import PooledMGF
-from aocsi_agents.sb3.learners import A2C, DQN, PPO, IndexPPO, MaskablePPO
+from aocsi_agents.sb3.learners import (
+    A2C,
+    DQN,
+    PPO,
+    AttentionPPO,
+    IndexPPO,
+    MaskablePPO,
+    RecurrentPPO,
+)
 from aocsi_gym.model.checks import unknown
 from aocsi_gym.scenarios import ScenarioLike, load_scenario
 
@@ -43,7 +51,9 @@ AGENTS: dict[str, type[Agent]] = {
     "a2c": A2C,
     "dqn": DQN,
     "maskable-ppo": MaskablePPO,
+    "recurrent-ppo": RecurrentPPO,
     "index-ppo": IndexPPO,
+    "attention-ppo": AttentionPPO,
 }
 
 

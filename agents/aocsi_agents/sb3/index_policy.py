@@ -87,14 +87,16 @@ class IndexPolicy(BasePolicy):
             self._raw = Layout(self.n_users, high, int(high[: self.n_users].max()) + 1)
             if len(high) - 2 * self.n_users not in (0, self.n_users, self.n_users + 1):
                 raise ValueError(_STACKED)
-        n_features = self._raw.n_features() if self._raw else len(high) // self.n_users
-        self.actor = _SharedNetwork(self.n_users, n_features, width)
-        self.critic = _SharedNetwork(self.n_users, n_features, width)
+        self._build(self._raw.n_features() if self._raw else len(high) // self.n_users)
         self.optimizer = self.optimizer_class(
             self.parameters(),
             lr=lr_schedule(1),  # type: ignore[call-arg]
             **self.optimizer_kwargs,
         )
+
+    def _build(self, n_features: int) -> None:
+        self.actor = _SharedNetwork(self.n_users, n_features, self.width)
+        self.critic = _SharedNetwork(self.n_users, n_features, self.width)
 
     def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         """Actions, values and log-probabilities."""

@@ -54,7 +54,7 @@ class DeepLearner(SelfTraining, ModelAgent):
             raise ValueError(unknown("form", self.form, self.ALLOWED_FORMS))
         default_envs = self.N_ENVS if tuned else 8
         self.n_envs = whole_number("n_envs", default_envs if n_envs is None else n_envs, 1)
-        accepted = set(inspect.signature(self._algorithm()).parameters) - {"env", "seed"}
+        accepted = self._parameters().keys() - {"env", "seed", "problem"}
         for option in hyperparameters:
             if option not in accepted:
                 names = ["form", "n_envs", "tuned", *sorted(accepted)]
@@ -85,13 +85,12 @@ class DeepLearner(SelfTraining, ModelAgent):
 
     def fit(self, env: AoCSIVecEnv, slots: int) -> None:
         """Train on `slots` slots of `env`, which has this agent's form and features."""
-        from aocsi_agents.sb3.training import CentredRewards, learn_exactly
+        from aocsi_agents.sb3.training import learn_exactly
 
-        steps_per_slot, self.settings = self._steps_per_slot, self._settings(env.num_envs, slots)
-        seen = CentredRewards(env, steps_per_slot) if self.tuned else env
+        self.settings = self._settings(env.num_envs, slots)
         seed = int(self.rng.integers(2**31))
-        self.model = self._algorithm()(env=seen, seed=seed, **self.settings)
-        learn_exactly(self.model, slots * steps_per_slot)
+        self.model = self._algorithm()(seed=seed, **self._taught_by(env), **self.settings)
+        learn_exactly(self.model, slots * self._steps_per_slot)
         self.model.env = None
         if not self.model._n_updates:
             names = ("n_steps", "learning_starts", "train_freq")
@@ -137,14 +136,32 @@ class DeepLearner(SelfTraining, ModelAgent):
     def _steps_per_slot(self) -> int:
         return self.problem.budget if self.form == "sequential" else 1
 
+    def _taught_by(self, env: AoCSIVecEnv) -> dict[str, Any]:
+        """The algorithm's arguments that are not settings."""
+        from aocsi_agents.sb3.training import CentredRewards
+
+        return {"env": CentredRewards(env, self._steps_per_slot) if self.tuned else env}
+
     def _settings(self, n_envs: int, slots: int) -> dict[str, Any]:
         tuned = self.defaults(n_envs, self._steps_per_slot, slots) if self.tuned else {}
         return {"policy": "MlpPolicy", "device": "cpu"} | tuned | self.hyperparameters
 
     def _default(self, option: str) -> Any:
         """The library's own value of an option, or None if the algorithm has no such option."""
-        parameter = inspect.signature(self._algorithm()).parameters.get(option)
+        parameter = self._parameters().get(option)
         return parameter and parameter.default
+
+    def _parameters(self) -> dict[str, inspect.Parameter]:
+        """The algorithm's named arguments, with those that it passes on to its base."""
+        found: dict[str, inspect.Parameter] = {}
+        for kind in self._algorithm().__mro__:
+            own = inspect.signature(kind).parameters.values()
+            found = {
+                p.name: p for p in own if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
+            } | found
+            if all(p.kind != p.VAR_KEYWORD for p in own):
+                break
+        return found
 
     def _algorithm(self) -> Any:
         module, name = self.ALGORITHM
@@ -244,21 +261,106 @@ class MaskablePPO(DeepLearner):
         return defaults | {"ent_coef": 0.01, "policy_kwargs": _network(relu=True)}
 
 
+class RecurrentPPO(DeepLearner):
+    """sb3-contrib's RecurrentPPO, on the subset form if M is 1 and otherwise on scores."""
+
+    ALGORITHM = ("sb3_contrib", "RecurrentPPO")
+    FORM = "scores"
+
+    def __init__(
+        self, form: str | None = None, n_envs: int | None = None, tuned: bool = True, **more: Any
+    ) -> None:
+        super().__init__(form, n_envs, tuned, **{"policy": "MlpLstmPolicy"} | more)
+        self._any_form = tuned and form is None
+
+    def start(self, problem: Problem, seed: int = 0) -> None:
+        if self._any_form:
+            self.form = "subset" if problem.budget == 1 else self.FORM
+        super().start(problem, seed)
+
+    def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
+        memory = {"lstm_hidden_size": 64, "net_arch": [], "log_std_init": -1.0}
+        return _ppo_defaults(n_envs, steps_per_slot, slots) | {
+            "n_epochs": 4,
+            "target_kl": 1.0,
+            "ent_coef": 0.01 * (self.form != "scores"),
+            "learning_rate": _falling(5e-3),
+            "policy_kwargs": _network() | memory,
+        }
+
+
 class IndexPPO(PPO):
-    """PPO with `IndexPolicy`: one small network scores every user."""
+    """PPO with an index policy: one small network scores every user.
+
+    Args:
+        identity: Whether the network tells users apart. Without, its model runs at any N and M.
+        credit: Whether each user is credited with its own earnings. Without, this is SB3's PPO with
+            `IndexPolicy`, which is the default if a `policy` or a rollout buffer is given.
+    """
 
     ALLOWED_FORMS = ("scores",)
     N_ENVS = 100
+    POLICY, LEARNING_RATE = "CreditPolicy", 1e-2
 
-    def __init__(self, n_envs: int | None = None, **hyperparameters: Any) -> None:
+    def __init__(
+        self,
+        n_envs: int | None = None,
+        *,
+        identity: bool = True,
+        credit: bool | None = None,
+        **hyperparameters: Any,
+    ) -> None:
+        stock = hyperparameters.keys() & {"policy", "rollout_buffer_class", "rollout_buffer_kwargs"}
+        self.credit = not stock if credit is None else checked_flag("credit", credit)
+        self.identity = checked_flag("identity", identity)
+        if self.credit and stock:
+            raise ValueError(f"{min(stock)} applies only with credit=False")
+        if not self.credit and (not self.identity or self.POLICY != IndexPPO.POLICY):
+            raise ValueError("attention and identity=False need credit, and their own policy")
         super().__init__("scores", n_envs, True, **hyperparameters)
 
     def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
+        from aocsi_agents.sb3.credit import policies
         from aocsi_agents.sb3.index_policy import IndexPolicy
 
-        return _ppo_defaults(n_envs, steps_per_slot, slots) | {
-            "policy": IndexPolicy,
-            "gae_lambda": 0.3,
-            "ent_coef": 0.01,  # without it, indices grow apart and some users are never tried again
-            "learning_rate": _falling(8e-3),
+        if not self.credit:
+            return _ppo_defaults(n_envs, steps_per_slot, slots) | {
+                "policy": IndexPolicy,
+                "gae_lambda": 0.3,
+                "ent_coef": 0.01,  # without it, some users are never tried again
+                "learning_rate": _falling(8e-3),
+            }
+        n_steps = max(2, min(round(1000 / n_envs), slots // n_envs))
+        return {
+            "policy": getattr(policies, self.POLICY),
+            "n_steps": n_steps,
+            "batch_size": n_steps * n_envs // (2 - n_steps * n_envs % 2),
+            "n_epochs": 2,
+            "gamma": 0.95 if self.problem.buffer is None else 0.98,  # backlogs move slowly
+            "gae_lambda": 0.4,
+            "vf_coef": 0.25,
+            "normalize_advantage": False,
+            "temperature": 0.15,
+            "learning_rate": _falling(self.LEARNING_RATE),
+            "policy_kwargs": {"optimizer_kwargs": {"fused": True}},
         }
+
+    def _settings(self, n_envs: int, slots: int) -> dict[str, Any]:
+        settings = super()._settings(n_envs, slots)
+        if not self.identity:
+            settings["policy_kwargs"] = (settings["policy_kwargs"] or {}) | {"identity": False}
+        return settings
+
+    def _taught_by(self, env: AoCSIVecEnv) -> dict[str, Any]:
+        return {"env": env, "problem": self.problem} if self.credit else super()._taught_by(env)
+
+    def _algorithm(self) -> Any:
+        from aocsi_agents.sb3.credit.algorithm import CreditPPO
+
+        return CreditPPO if self.credit else super()._algorithm()
+
+
+class AttentionPPO(IndexPPO):
+    """`IndexPPO` with a network in which each user's index depends on the other users."""
+
+    POLICY, LEARNING_RATE = "AttentionPolicy", 3e-3

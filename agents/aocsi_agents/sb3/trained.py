@@ -12,6 +12,7 @@ from gymnasium import spaces
 from aocsi_agents.base import CannotRun, Problem
 from aocsi_agents.policy import stand_in
 from aocsi_agents.sb3.archive import unzipped, zipped
+from aocsi_agents.sb3.credit.policies import CreditPolicy
 from aocsi_agents.sb3.model_agent import ModelAgent
 from aocsi_agents.sb3.wrapping import Blocks, Step, blocks_of, read_env, replayed
 from aocsi_gym import AoCSISchedEnv, DictObservation, ScenarioError, SequentialAction
@@ -79,6 +80,13 @@ class TrainedModel(ModelAgent):
 
     def start(self, problem: Problem, seed: int = 0) -> None:
         super().start(problem, seed)
+        policy = getattr(self.model, "policy", self.model)
+        if isinstance(policy, CreditPolicy) and not self._steps:
+            self.form, self.features = "scores", True
+            if policy.identity:
+                self._check_sizes(policy.n_users, policy.budget)
+            self.model = self.model if (own := policy.fitting(problem)) is policy else own
+            return
         actions = self.model.action_space
         if isinstance(actions, spaces.Box | spaces.MultiBinary) and len(actions.shape) == 1:
             self._check_sizes(actions.shape[0], getattr(actions, "budget", problem.budget))

@@ -1,0 +1,1 @@
+"""Index networks that learn from what each user earns."""

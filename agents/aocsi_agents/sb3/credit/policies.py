@@ -1,0 +1,185 @@
+"""Index policies whose networks run once for each distinct cell."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from aocsi_agents.base import CannotRun, Problem
+from aocsi_agents.policy import stand_in
+from aocsi_agents.sb3.credit.cells import Cells
+from aocsi_agents.sb3.index_policy import IndexPolicy
+
+_RECENT = 8  # ages up to this have inputs of their own, as an index need not be smooth in them
+
+
+class CellNetwork(nn.Module):
+    """Gives each user an index, and the value of leaving it unserved."""
+
+    def __init__(self, cells: Cells, width: int, identity: bool, n_outputs: int = 2) -> None:
+        super().__init__()
+        self.cells = cells
+        self.identity = nn.Parameter(0.1 * torch.randn(cells.n_users, width)) if identity else None
+        self.recent = nn.Parameter(torch.zeros(cells.n_states * _RECENT, width))
+        self.first, self.second = nn.Linear(cells.n_states + 2, width), nn.Linear(width, width)
+        self.out = nn.Linear(width, n_outputs)
+        with torch.no_grad():
+            self.first.weight.normal_(0, 0.5)
+            self.out.weight[:2].mul_(0.1)
+
+    def forward(self, cells: np.ndarray) -> Tensor:
+        """`[2, slot, user]` indices and values of `[slot, user]` cells."""
+        listed, places = self.cells.distinct(cells)
+        return self.look_up(self.table(listed), places)
+
+    def table(self, listed: np.ndarray) -> Tensor:
+        """`[cell, output]`: all that depends on one user alone."""
+        users, states, ages, levels = self.cells.split(listed)
+        hidden = self.first(self._tensor(self.cells.inputs(states, ages, levels)))
+        recent = self._tensor(states * _RECENT + np.minimum(ages, _RECENT - 1))
+        hidden = hidden + self.recent.index_select(0, recent)
+        if self.identity is not None:
+            hidden = hidden + self.identity.index_select(0, self._tensor(users))
+        table = self._outputs(self.second(hidden.relu_()).relu_(), users, states, ages)
+        if not self.cells.fair:
+            return table
+        weighted = table[:, :2] * self._tensor(self.cells.weights(levels))[:, None]
+        return torch.cat([weighted, table[:, 2:]], 1)
+
+    def look_up(self, table: Tensor, places: np.ndarray) -> Tensor:
+        """As `forward`, given each user's place in a table."""
+        rows = self._tensor(places).reshape(1, -1).expand(2, -1)
+        return table[:, :2].T.gather(1, rows).reshape(2, *places.shape)
+
+    def _outputs(
+        self, hidden: Tensor, users: np.ndarray, states: np.ndarray, ages: np.ndarray
+    ) -> Tensor:
+        return self.out(hidden)
+
+    def _tensor(self, array: np.ndarray) -> Tensor:
+        return torch.as_tensor(np.ascontiguousarray(array), device=self.recent.device)
+
+
+class AttentionNetwork(CellNetwork):
+    """Adds to each user's outputs the product of its query with a summary of all users.
+
+    Each number of the summary is a head that attends over the users, so the cost is linear in N.
+    Heads begin by favouring fresh sightings, some hardly and some strongly.
+    """
+
+    def __init__(self, cells: Cells, width: int, identity: bool) -> None:
+        super().__init__(cells, width, identity, 2 + 3 * width)
+        self.mix = nn.Sequential(
+            nn.Linear(width, 2 * width), nn.ReLU(), nn.Linear(2 * width, 2 * width)
+        )
+        # What a user adds to its query and value; the value must tell who showed which state.
+        names = torch.randn(cells.n_users, cells.n_states, 2 * width)
+        names[..., :width] = names[:, :1, :width]
+        self.names = nn.Parameter(names.flatten(0, 1)) if identity else None
+        self.register_buffer("recency", torch.linspace(0, 6, width))
+        with torch.no_grad():
+            self.mix[-1].weight.mul_(0.1)
+
+    def _outputs(
+        self, hidden: Tensor, users: np.ndarray, states: np.ndarray, ages: np.ndarray
+    ) -> Tensor:
+        width = hidden.shape[1]
+        own, keys, rest = self.out(hidden).split([2, width, 2 * width], 1)
+        if self.names is not None:
+            rest = rest + self.names.index_select(
+                0, self._tensor(users * self.cells.n_states + states)
+            )
+        queries, values = rest.chunk(2, 1)
+        staleness = self._tensor(np.log1p(np.minimum(ages, 31), dtype=np.float32))[:, None]
+        # Bounded, so that the softmax needs no shift by its highest term.
+        weights = (8 * (keys / 4).tanh() - self.recency * staleness).exp()
+        return torch.cat([own, queries, weights, weights * values], 1)
+
+    def look_up(self, table: Tensor, places: np.ndarray) -> Tensor:
+        width, rows = self.recent.shape[1], self._tensor(places)
+        own, queries, heads = table.split([2, width, 2 * width], 1)
+        total, weighted = nn.functional.embedding_bag(rows, heads.contiguous(), mode="sum").chunk(
+            2, 1
+        )
+        summary = self.mix(weighted / total).reshape(len(rows), 2, width) / width
+        queries = queries.index_select(0, rows.ravel()).reshape(*rows.shape, width)
+        return super().look_up(own, places) + (summary @ queries.mT).transpose(0, 1)
+
+
+class CreditPolicy(IndexPolicy):
+    """An `IndexPolicy` on feature observations, whose index is what serving a user gains.
+
+    Args:
+        kind: As `Cells.kind_of` gives it.
+        identity: Whether each user has inputs of its own. Without, it fits any N and M.
+    """
+
+    NETWORK = CellNetwork
+    temperature: Tensor
+
+    def __init__(
+        self, *arguments: Any, kind: dict[str, Any], identity: bool = True, **options: Any
+    ) -> None:
+        self.kind, self.identity = kind, identity
+        super().__init__(*arguments, **options)
+
+    def _build(self, n_features: int) -> None:
+        if self._raw:
+            raise ValueError(f"{type(self).__name__} needs feature observations")
+        self.cells = Cells(self.n_users, self.budget, **self.kind)
+        self.network = self.NETWORK(self.cells, self.width, self.identity)
+        self.register_buffer("temperature", torch.ones(()))
+
+    def indices(self, obs: Tensor) -> Tensor:
+        return self._outputs(obs)[0] / self.temperature
+
+    def predict_values(self, obs: Tensor) -> Tensor:
+        indices, values = self._outputs(obs)
+        return values.sum(-1, keepdim=True) + indices.topk(self.budget).values.sum(-1, keepdim=True)
+
+    def index_table(self, n_states: int, max_age: int) -> np.ndarray:
+        """As `IndexPolicy`'s, in users' mean top rate; with a full queue, or a fair weight of 1."""
+        cells = self.cells
+        ages = np.minimum(np.arange(max_age), cells.max_age - 1)
+        level = cells.shape[-1] // 2 if cells.fair else cells.buffer
+        axes = np.ix_(range(self.n_users), range(n_states), ages, [level])
+        listed = np.ravel_multi_index(axes, cells.shape).reshape(self.n_users, -1)
+        with torch.no_grad():
+            table = self.network(listed.T)[0].cpu().numpy()
+        return table.T.reshape(self.n_users, n_states, max_age)
+
+    def fitting(self, problem: Problem) -> CreditPolicy:
+        """Itself, or without identities a copy for the problem's N and M.
+
+        Raises:
+            CannotRun: If the problem's features mean something else.
+        """
+        for name, here in Cells.kind_of(problem).items():
+            if self.kind[name] != here:
+                raise CannotRun(
+                    f"the model was trained for {name}={self.kind[name]}, and this scenario has "
+                    f"{name}={here}"
+                )
+        if self.identity or (problem.n_users, problem.budget) == (self.n_users, self.budget):
+            return self
+        lanes = stand_in(problem, "scores", True)
+        sized = {"observation_space": lanes.observation_space, "action_space": lanes.form.space}
+        policy = type(self)(**self._get_constructor_parameters() | sized)
+        policy.load_state_dict(self.state_dict())
+        return policy
+
+    def _outputs(self, obs: Tensor) -> Tensor:
+        return self.network(self.cells.read(obs.cpu().numpy()))
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        own = {"kind": self.kind, "identity": self.identity}
+        return super()._get_constructor_parameters() | own
+
+
+class AttentionPolicy(CreditPolicy):
+    """A `CreditPolicy` in which a user's index depends on the other users too."""
+
+    NETWORK = AttentionNetwork
