@@ -330,7 +330,7 @@ class IndexPPO(PPO):
                 "ent_coef": 0.01,  # without it, some users are never tried again
                 "learning_rate": _falling(8e-3),
             }
-        n_steps = max(2, min(round(1000 / n_envs), slots // n_envs))
+        n_steps = max(2, min(round(1000 / n_envs), slots // n_envs // 50))  # 50 updates or more
         return {
             "policy": getattr(policies, self.POLICY),
             "n_steps": n_steps,

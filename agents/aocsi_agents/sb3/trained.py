@@ -85,7 +85,8 @@ class TrainedModel(ModelAgent):
             self.form, self.features = "scores", True
             if policy.identity:
                 self._check_sizes(policy.n_users, policy.budget)
-            self.model = self.model if (own := policy.fitting(problem)) is policy else own
+            if (fitting := policy.fitting(problem)) is not policy:
+                self.model = fitting
             return
         actions = self.model.action_space
         if isinstance(actions, spaces.Box | spaces.MultiBinary) and len(actions.shape) == 1:

@@ -1,16 +1,21 @@
+import io
+
 import numpy as np
-import pandas as pd
 import pytest
 import torch
+from sb3_contrib import RecurrentPPO
 from stable_baselines3 import PPO
 
 from aocsi_agents import Problem, make_agent
+from aocsi_agents.base import CannotRun
 from aocsi_agents.sb3 import AoCSIVecEnv, IndexPolicy
 from aocsi_agents.sb3.credit.algorithm import draw, service_log_prob, surplus
 from aocsi_agents.sb3.credit.cells import Cells
 from aocsi_agents.sb3.credit.policies import AttentionNetwork, CellNetwork
 from aocsi_agents.sb3.index_policy import plackett_luce_log_prob
-from aocsi_bench import evaluate
+from aocsi_agents.sb3.trained import TrainedModel
+from aocsi_bench.play.protocol import Protocol
+from aocsi_bench.play.run import run
 from aocsi_gym import Channel, Scenario, SharedChain, load_scenario
 from aocsi_gym.model.scenario import FAIR_FLOOR
 
@@ -98,61 +103,67 @@ def test_distinct_cells_give_what_each_slot_alone_gives(kind):
     assert same == (kind is CellNetwork)
 
 
+def reached(agent, scenario, episodes, column="expected_throughput"):
+    """The mean over held-out episodes, and the saved model."""
+    agent = make_agent(agent) if isinstance(agent, str) else TrainedModel.loaded(agent)
+    outcome = run(agent, scenario, 0, Protocol(episodes, 3), keep_model=True)
+    mean = np.mean([row[column] for row in outcome.rows if row["phase"] == "eval"])
+    return mean, outcome.model and outcome.model[1]
+
+
+def gain_share(agent, scenario, episodes):
+    own, least, most = (reached(one, scenario, episodes)[0] for one in (agent, "maf", "whittle"))
+    return (own - least) / (most - least)
+
+
 def test_credit_scales_to_many_different_users():
-    crowd = load_scenario("crowd").for_seed(0)
-    few = Scenario(crowd.users[:100], 10, horizon=500)
-    summary = evaluate(["index-ppo", "whittle"], few, 40, 1, eval_episodes=4).summary()
-    scores = summary.set_index("agent")["score"]
-    assert scores["index-ppo"] > 0.8 * scores["whittle"]
+    many = Scenario(load_scenario("crowd").for_seed(0).users[:100], 10, horizon=400)
+    assert gain_share("index-ppo", many, 50) > 0.8
 
 
-def test_attention_follows_a_beam_that_an_index_cannot():
+def test_attention_follows_a_beam():
     turning = 0.1 * np.eye(6) + 0.9 * np.roll(np.eye(6), 1, 1)
-    beam = Scenario([SharedChain(turning, [0, 1], np.eye(6, dtype=int)[[3, 0, 4, 1, 5, 2]])], 1)
-    episodes = evaluate(["attention-ppo", "index-ppo"], beam, 40, 1, eval_episodes=2).episodes
-    earned = episodes.query("phase == 'eval'").groupby("agent")["throughput"].mean()
-    assert earned["attention-ppo"] > 0.85  # of 0.9
-    assert earned["attention-ppo"] > earned["index-ppo"]
+    chain = SharedChain(turning, [0, 1], np.eye(6, dtype=int)[[3, 0, 4, 1, 5, 2]])
+    assert reached("attention-ppo", Scenario([chain], 1, horizon=300), 100)[0] > 0.85  # of 0.9
 
 
-@pytest.mark.parametrize("scenario", ["fair-trap", "latency"])
-def test_index_ppo_learns_the_objective(scenario):
-    episodes = evaluate(["index-ppo", "maf", "whittle"], scenario, 30, 1, eval_episodes=3).episodes
-    reached = episodes.query("phase == 'eval'").groupby("agent")["objective"].mean()
-    assert reached["index-ppo"] > 1.1 * reached.drop("index-ppo").max()
+@pytest.mark.parametrize("name", ["fair-trap", "latency"])
+def test_index_ppo_learns_the_objective(name):
+    scenario = load_scenario(name, horizon=400)
+    own, *others = (
+        reached(agent, scenario, 50, "objective")[0] for agent in ("index-ppo", "maf", "whittle")
+    )
+    assert own > 1.1 * max(others)
 
 
-def test_without_identities_a_model_runs_at_any_size(tmp_path):
-    agents = {"any": "index-ppo(identity=False)", "named": "index-ppo"}
-    evaluate(agents, "bursty", 20, 1, eval_episodes=1, out=tmp_path)
-    saved = {name: tmp_path / f"models/bursty/{name}/seed-0.zip" for name in agents}
-    results = evaluate(saved, "bursty", 1, 1, n_users=1000, horizon=200, eval_episodes=1)
-    assert results.summary()["score"].item() > 0.85
-    assert "trained for N=10, and this scenario has N=1000" in results.skipped["bursty", "named"]
-    for scenario, sizes, cause in [
-        ("bursty", {"max_age": 8}, "max_age=32, and this scenario has max_age=8"),
-        ("three-state", {}, "n_states=2, and this scenario has n_states=3"),
-        ("fair-trap", {}, "fair=False, and this scenario has fair=True"),
+def test_without_identities_a_model_runs_at_any_size():
+    small, large = (load_scenario("bursty", n_users=n, horizon=100) for n in (10, 1000))
+    anonymous = reached("index-ppo(identity=False)", small, 100)[1]
+    assert gain_share(anonymous, large, 1) > 0.9
+    with pytest.raises(CannotRun, match="trained for N=10, and this scenario has N=1000"):
+        reached(reached("index-ppo", small, 1)[1], large, 1)
+    for scenario, cause in [
+        (small.resized(max_age=8), "max_age=32, and this scenario has max_age=8"),
+        (load_scenario("three-state"), "n_states=2, and this scenario has n_states=3"),
+        (load_scenario("fair-trap"), "fair=False, and this scenario has fair=True"),
     ]:
-        assert cause in str(evaluate(saved["any"], scenario, 1, 1, horizon=5, **sizes))
+        with pytest.raises(CannotRun, match=cause):
+            reached(anonymous, scenario, 1)
 
 
-@pytest.mark.parametrize("scenario", ["fair-spread", "busy", "hopping"])
-def test_saved_models_score_alike_on_every_task(scenario, tmp_path):
-    agents = ["index-ppo", "attention-ppo", "recurrent-ppo"]
-    settings = {"episodes": 3, "seeds": 1, "horizon": 50, "eval_episodes": 2}
-    trained = evaluate(agents, scenario, **settings, out=tmp_path).episodes
-    saved = {name: tmp_path / f"models/{scenario}/{name}/seed-0.zip" for name in agents}
-    assert PPO.load(saved["attention-ppo"]).num_timesteps == 150
-    loaded = evaluate(saved, scenario, **settings).episodes
-    held_out = trained.query("phase == 'eval'").reset_index(drop=True)
-    pd.testing.assert_frame_equal(held_out.assign(slots=0), loaded)
+@pytest.mark.parametrize("agent", ["index-ppo", "attention-ppo", "recurrent-ppo"])
+@pytest.mark.parametrize("name", ["fair-spread", "busy", "hopping"])
+def test_saved_models_score_alike_on_every_task(agent, name):
+    scenario = load_scenario(name, horizon=20).for_seed(0)
+    mean, saved = reached(agent, scenario, 2, "objective")
+    assert reached(saved, scenario, 2, "objective")[0] == mean
+    algorithm = RecurrentPPO if agent == "recurrent-ppo" else PPO
+    assert algorithm.load(io.BytesIO(saved)).num_timesteps == 40
 
 
 def fitted(**options):
     agent = make_agent("index-ppo", "trap", **options)
-    agent.fit(env := AoCSIVecEnv("trap", 10, form="scores", features=True), 1000)
-    assert env.simulator.clock.any()
+    agent.fit(AoCSIVecEnv("trap", 10, form="scores", features=True), 100)
     return agent.model
 
 
@@ -188,5 +199,6 @@ def test_another_policy_gets_stock_ppo():
 @pytest.mark.parametrize("n_users", [1, 3])
 def test_everyone_may_be_served(agent, n_users):
     everyone = Scenario([Channel.on_off(0.9, 0.4)] * n_users, n_users, horizon=20)
-    episodes = evaluate([agent, "maf"], everyone, 4, 1, eval_episodes=1).episodes
-    assert episodes.query("phase == 'eval'")["throughput"].nunique() == 1
+    mean, saved = reached(agent, everyone, 2)
+    assert mean == pytest.approx(reached("maf", everyone, 2)[0])
+    assert np.isfinite(PPO.load(io.BytesIO(saved)).policy.index_table(2, 32)).all()

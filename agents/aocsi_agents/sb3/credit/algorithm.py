@@ -1,9 +1,9 @@
 """PPO in which the choice to serve a user is judged by what that user earns.
 
 A user's value is what it earns less a price for each service: the index of the user that it
-displaces. Its advantage is net of its own index, which acts as an entropy bonus does: an index stops
-moving when it equals the gain from serving. So indices keep the order of the gains even where a user
-is seldom served, and the frozen policy loses nothing but the noise.
+displaces. Its advantage is net of its own index, which acts as an entropy bonus does: an index
+stops moving when it equals the gain from serving. So indices keep the order of the gains, and the
+frozen policy loses nothing but the noise.
 """
 
 from typing import Any, NamedTuple
@@ -46,7 +46,7 @@ def draw(
 
 
 def service_log_prob(margins: Tensor, served: Tensor) -> Tensor:
-    """Of each user's own flag, given the others' noise. A margin is (index - rival) / temperature."""
+    """Of each user's flag, given the others' noise. A margin is (index - rival) / temperature."""
     rate = margins.clamp(-30, 4).exp()
     return torch.where(served, (-(-rate).expm1()).log(), -rate)
 
@@ -67,7 +67,8 @@ class CreditPPO(PPO):
         temperature: Of the draws at first, in users' mean top rate. It falls as training goes on.
     """
 
-    policy: CreditPolicy
+    policy: CreditPolicy  # type: ignore[assignment]
+    _last_obs: Any
 
     def __init__(
         self,
@@ -93,7 +94,7 @@ class CreditPPO(PPO):
         if self.problem is None:
             raise ValueError("CreditPPO learns only with problem=, which a zip does not keep")
         cells, network = self.policy.cells, self.policy.network
-        rng = np.random.default_rng(np.random.randint(2**31))  # SB3 seeds NumPy's own generator
+        rng = np.random.default_rng(np.random.randint(2**31))  # noqa: NPY002 (SB3 seeds that one)
         temperature = self.temperature * (self._current_progress_remaining + _COLDEST)
         self.policy.temperature.fill_(temperature)
         unit = np.float32(self.problem.rate_table.max(1).mean() or 1)
@@ -137,7 +138,7 @@ class CreditPPO(PPO):
         self._update_learning_rate(optimizer)
         for _ in range(self.n_epochs):
             self._n_updates += 1
-            order = np.random.permutation(slots)
+            order = np.random.permutation(slots)  # noqa: NPY002
             for batch in np.split(order, range(self.batch_size, slots, self.batch_size)):
                 loss = self._loss(Rollout(*(own[batch] for own in self._rollout)))
                 if loss is None:

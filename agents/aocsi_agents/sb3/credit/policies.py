@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -70,18 +71,19 @@ class AttentionNetwork(CellNetwork):
     Heads begin by favouring fresh sightings, some hardly and some strongly.
     """
 
+    recency: Tensor
+
     def __init__(self, cells: Cells, width: int, identity: bool) -> None:
         super().__init__(cells, width, identity, 2 + 3 * width)
-        self.mix = nn.Sequential(
-            nn.Linear(width, 2 * width), nn.ReLU(), nn.Linear(2 * width, 2 * width)
-        )
+        first, last = nn.Linear(width, 2 * width), nn.Linear(2 * width, 2 * width)
+        self.mix = nn.Sequential(first, nn.ReLU(), last)
         # What a user adds to its query and value; the value must tell who showed which state.
         names = torch.randn(cells.n_users, cells.n_states, 2 * width)
         names[..., :width] = names[:, :1, :width]
         self.names = nn.Parameter(names.flatten(0, 1)) if identity else None
         self.register_buffer("recency", torch.linspace(0, 6, width))
         with torch.no_grad():
-            self.mix[-1].weight.mul_(0.1)
+            last.weight.mul_(0.1)
 
     def _outputs(
         self, hidden: Tensor, users: np.ndarray, states: np.ndarray, ages: np.ndarray
@@ -117,7 +119,7 @@ class CreditPolicy(IndexPolicy):
         identity: Whether each user has inputs of its own. Without, it fits any N and M.
     """
 
-    NETWORK = CellNetwork
+    NETWORK: Callable[[Cells, int, bool], CellNetwork] = CellNetwork
     temperature: Tensor
 
     def __init__(
@@ -145,7 +147,7 @@ class CreditPolicy(IndexPolicy):
         cells = self.cells
         ages = np.minimum(np.arange(max_age), cells.max_age - 1)
         level = cells.shape[-1] // 2 if cells.fair else cells.buffer
-        axes = np.ix_(range(self.n_users), range(n_states), ages, [level])
+        axes = np.ix_(np.arange(self.n_users), np.arange(n_states), ages, np.array([level]))
         listed = np.ravel_multi_index(axes, cells.shape).reshape(self.n_users, -1)
         with torch.no_grad():
             table = self.network(listed.T)[0].cpu().numpy()
@@ -166,8 +168,9 @@ class CreditPolicy(IndexPolicy):
         if self.identity or (problem.n_users, problem.budget) == (self.n_users, self.budget):
             return self
         lanes = stand_in(problem, "scores", True)
-        sized = {"observation_space": lanes.observation_space, "action_space": lanes.form.space}
-        policy = type(self)(**self._get_constructor_parameters() | sized)
+        options = self._get_constructor_parameters()
+        options.update(observation_space=lanes.observation_space, action_space=lanes.form.space)
+        policy = type(self)(**options)
         policy.load_state_dict(self.state_dict())
         return policy
 
