@@ -300,7 +300,7 @@ class IndexPPO(PPO):
 
     ALLOWED_FORMS = ("scores",)
     N_ENVS = 100
-    POLICY, LEARNING_RATE = "CreditPolicy", 1e-2
+    POLICY = "CreditPolicy"
 
     def __init__(
         self,
@@ -341,7 +341,8 @@ class IndexPPO(PPO):
             "vf_coef": 0.25,
             "normalize_advantage": False,
             "temperature": 0.15,
-            "learning_rate": _falling(self.LEARNING_RATE),
+            "last_temperature": 0.003,
+            "learning_rate": _falling(1e-2),
             "policy_kwargs": {"optimizer_kwargs": {"fused": True}},
         }
 
@@ -363,4 +364,9 @@ class IndexPPO(PPO):
 class AttentionPPO(IndexPPO):
     """`IndexPPO` with a network in which each user's index depends on the other users."""
 
-    POLICY, LEARNING_RATE = "AttentionPolicy", 3e-3
+    POLICY = "AttentionPolicy"
+
+    def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
+        # If it gets much colder, users that are always served can leave the others untried.
+        own = {"learning_rate": _falling(3e-3), "last_temperature": 0.03}
+        return super().defaults(n_envs, steps_per_slot, slots) | own

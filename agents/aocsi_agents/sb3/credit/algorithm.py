@@ -19,8 +19,6 @@ from aocsi_agents.base import Problem, checked_number
 from aocsi_agents.sb3.credit.cells import Cells
 from aocsi_agents.sb3.credit.policies import CreditPolicy
 
-_COLDEST = 0.02  # the last temperature, as a share of the first
-
 
 class Rollout(NamedTuple):
     """`[slot, user]` arrays. `rivals` is as `draw` gives it."""
@@ -64,7 +62,8 @@ class CreditPPO(PPO):
 
     Args:
         problem: Gives the rates, by which earnings are read from observations.
-        temperature: Of the draws at first, in users' mean top rate. It falls as training goes on.
+        temperature: Of the draws at first, in users' mean top rate.
+        last_temperature: What it falls to, in a straight line.
     """
 
     policy: CreditPolicy  # type: ignore[assignment]
@@ -75,10 +74,12 @@ class CreditPPO(PPO):
         *arguments: Any,
         problem: Problem | None = None,
         temperature: float = 0.15,
+        last_temperature: float = 0.003,
         **more: Any,
     ) -> None:
         self.problem = problem
         self.temperature = checked_number("temperature", temperature, 1e-6)
+        self.last_temperature = checked_number("last_temperature", last_temperature, 1e-6)
         if problem is not None:  # it is None while loading
             kind = {"kind": Cells.kind_of(problem)}
             more["policy_kwargs"] = (more.get("policy_kwargs") or {}) | kind
@@ -95,7 +96,8 @@ class CreditPPO(PPO):
             raise ValueError("CreditPPO learns only with problem=, which a zip does not keep")
         cells, network = self.policy.cells, self.policy.network
         rng = np.random.default_rng(np.random.randint(2**31))  # noqa: NPY002 (SB3 seeds that one)
-        temperature = self.temperature * (self._current_progress_remaining + _COLDEST)
+        left = self._current_progress_remaining
+        temperature = left * self.temperature + (1 - left) * self.last_temperature
         self.policy.temperature.fill_(temperature)
         unit = np.float32(self.problem.rate_table.max(1).mean() or 1)
         few = cells.count <= n_rollout_steps * env.num_envs * cells.n_users
@@ -161,7 +163,8 @@ class CreditPPO(PPO):
         ratios = moved.clamp(max=3).exp()  # when it is cold, they could overflow
         if self.target_kl is not None and (ratios - 1 - moved).mean() > 1.5 * self.target_kl:
             return None
-        rise = values - old_values
+        # With the index in it, as the ratio has no gradient where a user is served for certain.
+        rise = values - old_values + served * (indices - old_indices)
         if self.clip_range_vf is not None:
             most = self.clip_range_vf(left)  # type: ignore[operator]
             rise = rise.clamp(-most, most)
