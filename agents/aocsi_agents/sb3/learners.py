@@ -284,7 +284,9 @@ class RecurrentPPO(DeepLearner):
             "n_epochs": 4,
             "target_kl": 1.0,
             "ent_coef": 0.01 * (self.form != "scores"),
-            "learning_rate": _falling(5e-3),
+            "gamma": 0.9 ** (1 / steps_per_slot),
+            "gae_lambda": 0.3 ** (1 / steps_per_slot),
+            "learning_rate": _falling(1e-2),
             "policy_kwargs": _network() | memory,
         }
 
