@@ -74,7 +74,7 @@ def main() -> None:
 def write_page(board: Leaderboard, learning: Table) -> None:
     """The page and its figure."""
     across, *rankings = board.tables()
-    page = INTRODUCTION + as_markdown([across, learning, *rankings], legend=LEGEND)
+    page = INTRODUCTION + as_markdown([across, learning, *rankings], board.notices, LEGEND)
     (HERE / "LEADERBOARD.md").write_text(page, encoding="utf-8")
     with styled():
         figure = figures.overall(board.per_seed, styles_for(board.per_seed["agent"]))

@@ -2,7 +2,7 @@
 
 import io
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +31,7 @@ class Leaderboard:
     scenarios: dict[str, dict[str, Any]]
     absent: dict[tuple[str, str], str]
     curves: np.ndarray
+    notices: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, results: Results) -> "Leaderboard":
@@ -51,9 +52,8 @@ class Leaderboard:
         file = _DATA.with_suffix(".csv")
         per_seed = from_csv(file.read_text(encoding="utf-8"), file, PER_SEED_COLUMNS)
         absent = {(scenario, agent): why for scenario, agent, why in content["absent"]}
-        return cls(
-            per_seed, content["scenarios"], absent, np.load(_DATA.with_suffix(".npz"))["curves"]
-        )
+        curves = np.load(_DATA.with_suffix(".npz"))["curves"]
+        return cls(per_seed, content["scenarios"], absent, curves, content.get("notices", []))
 
     def ship(self) -> None:
         """Replace the one in this package."""

@@ -37,6 +37,7 @@ OUR_DIGEST = digest(
         for file in sorted(folder.rglob("*.py"))
     )
 )
+SCRATCH = "aocsi-scratch-"  # how the names of our own temporary folders begin
 UNWATCHED = "aocsi-unwatched"  # the name of a thread that is no part of the run
 _watching: list[dict[tuple[str, str], str | None]] = []  # by kind and path; None if it was written
 _stat = os.stat
@@ -135,7 +136,7 @@ def _note(kind: str, place: Any, writes: bool = False) -> None:
     whole = os.path.join(os.path.abspath(path), "")
     if (kind, path) in seen or is_installed(whole) or whole.startswith(_NOT_INPUTS):
         return
-    if threading.current_thread().name == UNWATCHED or "__pycache__" in path:
+    if threading.current_thread().name == UNWATCHED or "__pycache__" in path or SCRATCH in path:
         return
     seen[kind, path] = None  # first, as looking at it for the digest comes here too
     seen.setdefault((kind, whole[:-1]), None)

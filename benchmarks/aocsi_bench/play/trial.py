@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import gymnasium as gym
 
 from aocsi_agents import Problem
+from aocsi_bench.isolation.provenance import SCRATCH
 from aocsi_bench.play.capture import capturing
 from aocsi_bench.play.protocol import Protocol
 from aocsi_bench.play.referee import MeteringReferee
@@ -82,7 +83,7 @@ class Trial:
 @contextmanager
 def trial_ledger(scenario: Scenario, seed: int, protocol: Protocol) -> Iterator[SharedLedger]:
     """A ledger that also meters the environments of this scenario which a trainer makes itself."""
-    with tempfile.TemporaryDirectory(prefix="aocsi-", ignore_cleanup_errors=True) as place:
+    with tempfile.TemporaryDirectory(prefix=SCRATCH, ignore_cleanup_errors=True) as place:
         SharedLedger.begin(Path(place), scenario, seed, protocol)
         variables = capturing(Path(place), seed, protocol, only=False)
         before = {name: os.environ[name] for name in variables.keys() & os.environ.keys()}

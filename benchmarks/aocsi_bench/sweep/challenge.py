@@ -56,7 +56,7 @@ def beside(
         board.absent |= {
             (name, f"{who} (yours)"): why for (name, who), why in results.absent.items()
         }
-    return as_text(board.tables(), notices, LEGEND), failed, out if agents else None
+    return as_text(board.tables(), board.notices + notices, LEGEND), failed, out if agents else None
 
 
 def _write_curves(board: Leaderboard, out: Path) -> list[str]:

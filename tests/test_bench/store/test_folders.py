@@ -243,6 +243,18 @@ def test_a_version_1_run_folder_opens_reports_and_resumes(tmp_path):
     pd.testing.assert_frame_equal(fresh.episodes[known.columns], known, atol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:.*other package versions")
+def test_a_version_2_run_folder_opens_and_takes_more_runs(tmp_path):
+    folder = shutil.copytree(SAMPLES / "v2/run", tmp_path / "run")
+    stored = load_results(folder).per_seed.set_index(["scenario", "agent"])
+    assert stored["slots_used"]["latency", "short"] == 45 and stored["unranked"]["latency", "short"]
+    fresh = evaluate(["maf", "myopic"], ["latency", "fair-trap"], seeds=1, **SMALL, out=folder)
+    columns = ["objective", "regret", "mean_delay", "lost", "worst_throughput"]
+    again = fresh.per_seed.set_index(["scenario", "agent"]).query("agent == 'maf'")[columns]
+    pd.testing.assert_frame_equal(again, stored.loc[again.index, columns], rtol=1e-3)
+    assert len(load_results(folder).runs) == 6
+
+
 def test_version_1_scenarios_open():
     scenario = load_scenario(SAMPLES / "v1/every-channel.toml")
     assert [user.rates[-1] for user in scenario.users[:6]] == pytest.approx([1, 1, 5, 4, 1, 2])
