@@ -32,6 +32,7 @@ _ALSO_TIME = {"date", "epoch", "utc", "elapsed", "clock", "seconds", "millis", "
 _BESIDE = {"sim", "simulation", "unix", "gps", "sys", "system", "local", "rel", "relative", "abs"}
 _BESIDE |= {"stamp", "in", "since", "start", "of", "day", "log", "sample", "rx", "frame", "iso"}
 _DAY = 86400
+_TTIS = 10240  # subframes, after which LTE's counter starts again
 _STAMP = re.compile(
     r"(?:(?P<day>.{4,30}?)[\sT_,:-]{1,3})??"
     r"(?P<h>\d\d?)(?P<mark>[:.\-_])(?P<m>\d\d)(?:(?P=mark)(?P<s>\d\d))?(?:[.,:](?P<part>\d{1,9}))?"
@@ -49,6 +50,8 @@ def find_time(sheet: Sheet, sample: Columns, taken: Collection[int]) -> int | No
         timely = words <= _TIME | _ALSO_TIME | _BESIDE | {*SECONDS} and words & (_TIME | _ALSO_TIME)
         if timely and not re.fullmatch(r"t_?\d+", sheet.header[at].lower()):
             return 3 if words == {"date"} else 1 if words & _TIME - {"t", "ts"} else 2
+        if words == {"tti"}:
+            return 3
         typed = isinstance(cells, np.ndarray) and cells.dtype.kind == "M"
         if typed or "timestamp" in words or _LIKE_STAMP.match(str(cells[0]).strip()):
             return 2
@@ -89,11 +92,30 @@ def parse_times(
     times = _numbers(table, column, decimal)
     known = times[~np.isnan(times)]
     if unit is None and len(known) and known.min() < known.max():
+        if "tti" in words and known.max() < _TTIS and np.diff(known).min() < -0.9 * _TTIS:
+            times[~np.isnan(times)] = np.unwrap(known, period=_TTIS)
+            return times, False
+        if re.match(r"\d{5,6}(?!\d)", first) and (clock := _compact_clock(known)) is not None:
+            times[~np.isnan(times)] = clock
+            return times, True
         middle, step = np.median(known), np.median(np.diff(np.unique(known)))
         unit = next((own for own in (1, 1e-3, 1e-6, 1e-9) if 9e8 < middle * own < 4e9), None)
         if 36526 < middle < 73050 and 0 < step < 5e-4 and abs((step * _DAY + 0.5) % 1 - 0.5) < 0.01:
             return np.round(times * _DAY, 1), True  # a spreadsheet's days
     return times * (unit or 1), unit is not None
+
+
+def _compact_clock(numbers: np.ndarray) -> np.ndarray | None:
+    """Seconds from HHMMSS, if all numbers can be that and they pass evenly into a new minute."""
+    hours, minutes, seconds = numbers // 10_000, numbers // 100 % 100, numbers % 100
+    if numbers.min() < 0 or hours.max() > 23 or minutes.max() > 59 or seconds.max() >= 60:
+        return None
+    clock = np.unwrap(3600 * hours + 60 * minutes + seconds, period=_DAY)
+    steps, new_minute = np.abs(np.diff(clock)), np.diff(minutes) != 0
+    if new_minute.all() or not new_minute.any():
+        return None
+    even = steps[new_minute] <= 1.5 * np.quantile(steps[~new_minute], 0.99)
+    return clock if even.mean() >= 0.5 else None
 
 
 def parse_duration(text: str) -> tuple[float, bool]:
