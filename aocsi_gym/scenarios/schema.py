@@ -84,6 +84,8 @@ def _explain(error: ValidationError) -> str:
     if problem["type"] == "extra_forbidden":
         table = _File if len(path) == 1 else _Group if path[-3] == "users" else _Change
         message = unknown("key", path[-1], table.model_fields)
+        if table is not _File and path[-1] in _File.model_fields:
+            message = f"{path[-1]} belongs at the top of the file, above the first [[users]]"
         return f"{spelt(path[:-1])}: {message}" if path[:-1] else message
     if problem["type"] == "missing":
         return f"{spelt(path)} is missing"

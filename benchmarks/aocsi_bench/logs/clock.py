@@ -151,6 +151,8 @@ def _rounding(
     slow = seconds and 10 * (skips > 1).sum() <= (skips == 1).sum()  # else rows were dropped
     balanced = 0.5 * count <= skips.sum() and (slow or skips.sum() <= 3 * count)
     fresh = changes[repeats].sum() > 0.25 * count * changes[~repeats].sum() / len(ticks)
+    if not changes[repeats].any() and count * changes[~repeats].mean() > 10:
+        return 1.5, False  # so many new rows would not all have their forerunners' values
     if 0 < count <= 0.3 * len(ticks) and ((balanced or fresh) if seconds else (balanced and fresh)):
         return _LONGEST_SKIP + 0.5, True
     return (2.5 if slow else 1.5), False

@@ -16,6 +16,17 @@ _USER_WORDS = {"user", "ue", "imsi", "rnti", "imei", "node", "device", "sta", "s
 _USER_WORDS |= {"userid", "ueid", "nodeid", "phone", "sender", "link", "mac", "crnti", "id"}
 _PART_WORDS = {"dl", "ul", "direction", "dir", "cc", "carrier", "component", "bwp", "stream"}
 _PART_WORDS |= {"antenna", "ant", "beam", "layer", "rb", "subband", "channel"}
+_COUNTER_WORDS = {
+    "slot",
+    "timeslot",
+    "frame",
+    "subframe",
+    "seq",
+    "sequence",
+    "sample",
+    "index",
+    "idx",
+}
 _CELL_WORDS = {"cell", "cellid", "pci", "band", "earfcn"}
 
 
@@ -86,6 +97,19 @@ def mixed(
             if len(names) < len(codes) / 2 and (turns.mean() > 0.1 or (person and turns.any())):
                 return _advice(sheet, at, names, _kind(name) == 0 and not has_users)
     return ""
+
+
+def counters(sheet: Sheet, sample: Columns, taken: Collection[int]) -> list[str]:
+    """A notice for a column that counts up unevenly, in a log that has no time column."""
+    for at, name in enumerate(sheet.header):
+        if at not in taken and _COUNTER_WORDS & {*words_of(name)}:
+            steps = np.diff(pd.to_numeric(np.array(sample.cells[at], object), errors="coerce"))
+            if len(steps) and (steps >= 0).mean() > 0.95 and (steps > 0).any() and np.ptp(steps):
+                return [
+                    f"{sheet.path}: column {name!r} skips or repeats. If it counts slots, pass "
+                    f"--time-column {shlex.quote(name)}."
+                ]
+    return []
 
 
 def _kind(name: str, cells: Collection[str] = ()) -> int:

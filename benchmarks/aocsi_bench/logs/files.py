@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aocsi_bench.logs.columns import labels, list_columns, mixed
+from aocsi_bench.logs.columns import counters, labels, list_columns, mixed
 from aocsi_bench.logs.reading import Reading
 from aocsi_bench.logs.values import read_values
 from aocsi_bench.sheets.arrays import ArraySheet
@@ -56,12 +56,25 @@ def read_log(sheet: Sheet, how: Reading, notices: list[str]) -> Log:
     if taken == places:
         _insert_gaps(table, notices)
     if wheres:
-        table = table.take(_rows_where(table, range(len(places + user), len(taken)), how, True))
+        kept = _rows_where(table, range(len(places + user), len(taken)), how, True)
+        table, breaks = table.take(kept), np.count_nonzero(np.diff(kept) > 1)
+        if not time and 0 < breaks < 0.1 * len(kept):
+            notices.append(
+                f"{table.path}: --where leaves stretches out ({breaks:,}), and with no time column "
+                "the rows on either side are taken as consecutive."
+            )
         sample = sample.take(_rows_where(sample, wheres, how, False))
     times, in_seconds = (
         _times(table, len(taken) - len(time), how, notices) if time else (None, False)
     )
+    if not time and how.time_column is None:
+        notices += counters(sheet, sample, taken)
     if times is not None and np.isnan(times).any():
+        for at in np.flatnonzero(np.isnan(times)).tolist():
+            if plain(str(table.cells[len(taken) - len(time)][at])) in map(plain, sheet.header):
+                raise table.error(
+                    0, at, "is in a second header, with other columns; split the file"
+                )
         table, times = table.take(np.flatnonzero(~np.isnan(times))), times[~np.isnan(times)]
     columns, units = zip(
         *(read_values(table, k, how, notices) for k in range(len(places))), strict=True
@@ -134,7 +147,7 @@ def _rows_where(table: Columns, columns: Sequence[int], how: Reading, needed: bo
     keep = np.ones(len(table.row_numbers), bool)
     for column, allowed in zip(columns, how.where.values(), strict=False):
         codes, names = labels(table.cells[column])
-        keys = set(map(key, allowed))
+        keys = {key(own) for own in allowed if own not in names}  # 1.10 need not be 1.1
         keep &= np.array([name in allowed or key(name) in keys for name in names])[codes]
         if needed and not keep.any():
             raise NotTheLog(

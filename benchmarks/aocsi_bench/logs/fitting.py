@@ -111,7 +111,9 @@ def fit(
     size = len(cuts) + 1
     pooled = _mean_rates(np.concatenate(fitted), cuts, unit, _rates_at_edges(cuts, unit))
     if rates is not None and len(rates) != size:
-        raise LogError(f"there are {size} states and {len(rates)} rates")
+        raise LogError(
+            f"there are {size} states, cut at {cuts.tolist()}, and {len(rates)} rates; see --edges"
+        )
     if rates is None and unit == "state":
         notices.append("A state's rate is its value in the log; pass --rates for real ones.")
     users, paths = [], [_states(own.values, cuts) for own in series]
@@ -153,7 +155,9 @@ def _long_enough(series: list[Series], replay: bool, notices: list[str]) -> list
         if count < least:
             problems.append(f"{own.name} has {count} value{'s' * (count != 1)}, too few for a fit")
         elif not (present[1:] & present[:-1]).any():
-            problems.append(f"{own.name} has no two consecutive values to fit a transition on")
+            problems.append(
+                f"{own.name} has no two consecutive values; for sparse ones, pass a longer --slot"
+            )
         else:
             kept.append(own)
     if not kept:

@@ -140,6 +140,9 @@ def _slots(name: tuple[str, str], parts: _Parts, how: Reading, notices: list[str
             notices.append(f"Some instants have several values, and the first is used; {advice}.")
     elif first.mixing:
         notices.append(f"The rows seem to mix channels: {first.mixing}.")
+    held = np.diff(np.flatnonzero(np.diff(slots.values[:, 0]) != 0))
+    if len(held) >= 20 and (rows := np.gcd.reduce(held)) > 1:
+        notices.append(f"{user} repeats each reading for {rows} rows; pass a --slot that long.")
     if slots.shuffled and not slots.even and how.time_column is None:
         raise LogError(
             f"{user}: column {first.time_name!r} is neither in order nor evenly spaced. Pass it "

@@ -50,7 +50,8 @@ def read_values(
         unit == "state" or not np.isfinite(how.noise) or (unit == "linear" and how.noise <= 0)
     ):
         raise LogError(
-            f"noise must be a finite power in the values' unit, db or linear; not {unit}"
+            f"noise must be a finite power in the values' unit, which is {unit}: a level in dB, or "
+            "a linear power above 0. States take none"
         )
     values = parse_numbers(table, column, unit == "linear", how.missing, how.decimal)
     power = bool(words & POWER_WORDS) or (how.noise or 0) < _LIKE_POWER_DB
@@ -65,10 +66,14 @@ def read_values(
         raise LogError(
             f"{where}: {doubt}. If the values are an SNR in dB after all, pass --unit db"
         )
+    if "rsrq" in words and not how.own_rates:
+        notices.append(f"{where} is no SNR, yet its rates are taken as an SNR's; pass --rates.")
     _check_range(table, column, values, unit, how.cut)
     if how.noise is not None:
         # Rounded, so that a value that lies on an edge in decimals still does in binary.
         values = np.round(values - how.noise if unit == "db" else values / how.noise, 11)
+        if unit == "db" and not _LIKE_POWER_DB < _median(values) < 80:
+            notices.append(f"{where}: the median SNR is {_median(values):.0f} dB; check --noise.")
     elif unit == "db" and _median(values) < _LIKE_POWER_DB:
         notices.append("The values look like received power, not SNR; if so, pass --noise.")
     return values, unit

@@ -61,3 +61,8 @@ def test_rounded_rows_are_not_taken_for_columns():
         rows = rng.dirichlet([2, 2, 2], 3)
         for spelt in (rows.round(3), rows.astype(np.float32)):
             assert Channel(spelt, [0, 1, 2]).transition == pytest.approx(spelt, abs=0.005)
+
+
+def test_a_key_below_its_place_is_sent_to_the_top(tmp_path):
+    with pytest.raises(ScenarioError, match="horizon belongs at the top"):
+        load(tmp_path, "p = 0.9\nr = 0.1\nhorizon = 50")
