@@ -63,7 +63,7 @@ def start(
     start_groups(tables.shown, users)
 
 
-@lean_kernel
+@inlined_kernel
 def move_channels(users: np.ndarray, clock: np.ndarray, tables: Tables, chance: np.ndarray) -> None:
     """Move every channel of one lane into the next slot. `chance[user]` is int64 scratch."""
     clock[SLOT] += 1
@@ -149,7 +149,7 @@ def masks_from_scores(
             masks[lane, users[lane, CHOSEN, place]] = 1
 
 
-@lean_kernel
+@inlined_kernel
 def observe(users: np.ndarray, max_age: int, observation: np.ndarray) -> None:
     """Write one lane's last seen states, then its capped ages."""
     n_users = users.shape[1]

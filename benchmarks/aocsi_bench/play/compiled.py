@@ -35,8 +35,8 @@ def play_compiled(agent: IndexAgent, referee: MeteringReferee, learning: bool) -
             cursor,
         )
         agent.slot = stop
-    worth = fair_worth(simulator.tables.fair, simulator.lane(0).totals, scenario.horizon)
-    referee.tally.sums[0, FAIR] += worth
+    if (fair := simulator.tables.fair) is not None:
+        referee.tally.sums[0, FAIR] += fair_worth(fair, simulator.lane(0).totals, scenario.horizon)
     count_episode(referee.tally.sums[0], int(referee.periods[0]), scenario.horizon)
     referee.ledger.close_row(referee.tally, 0)
 

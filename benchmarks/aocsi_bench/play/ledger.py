@@ -29,11 +29,12 @@ class Ledger:
     def __init__(self, scenario: Scenario, seed: int, protocol: Protocol, phase: str) -> None:
         self.scenario = scenario if phase == "train" else scenario.for_evaluation
         self.seed, self.phase = seed, phase
-        self._env_seed, self.statistics = protocol.phase(phase, scenario, seed)
+        env_seed, self.statistics = protocol.phase(phase, scenario, seed)
         self.periods = [next(group) for _, group in groupby(self.statistics, id)]
         self.tally = new_tally(scenario, len(self.periods))
         self.counts: Any = [0, 0, 0]
         self._rows: list[Row] = []
+        self._generator, self._drawn = np.random.default_rng(env_seed), 0
 
     @property
     def rows(self) -> list[Row]:
@@ -54,9 +55,10 @@ class Ledger:
 
     def next_keys(self, count: int) -> list[int]:
         """The keys of the next episodes: those that `reset` gives after the phase's seed."""
-        bits = np.random.PCG64(self._env_seed).advance(self.counts[EPISODES_OUT])
-        self.counts[EPISODES_OUT] += count
-        return [next_key(np.random.Generator(bits)) for _ in range(count)]
+        if others := self.counts[EPISODES_OUT] - self._drawn:  # taken in other processes
+            self._generator.bit_generator.advance(others)  # type: ignore[attr-defined]
+        self._drawn = self.counts[EPISODES_OUT] = self.counts[EPISODES_OUT] + count
+        return [next_key(self._generator) for _ in range(count)]
 
     def close_row(self, tally: Tally, account: int) -> None:
         """Turn an account into the next row."""

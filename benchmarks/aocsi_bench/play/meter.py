@@ -163,9 +163,11 @@ def count_slots(sums: np.ndarray, period: int, horizon: int, first: int, slots: 
     sums[at + 1] += first == 1 << octave
 
 
+@lean_kernel
 def count_episode(sums: np.ndarray, period: int, horizon: int) -> None:
     """`count_slots` for a whole episode."""
-    for first in (1 << octave for octave in range(n_octaves(horizon))):
+    for octave in range(n_octaves(horizon)):
+        first = 1 << octave
         count_slots(sums, period, horizon, first, min(first, horizon + 1 - first))
 
 

@@ -54,7 +54,9 @@ class MeteringReferee:
         new = [lane for lane in lanes if slots[lane] or lane not in self._keys]
         with ledger.locked():
             self._keys |= zip(new, ledger.next_keys(len(new)), strict=True)
-            self.periods[list(lanes)] = period = ledger.period()
+            period = ledger.period()
+        for lane in lanes:
+            self.periods[lane] = period
         return [(self._keys[lane], ledger.periods[period]) for lane in lanes]
 
     def slot_played(self, idle: np.ndarray | None) -> None:
