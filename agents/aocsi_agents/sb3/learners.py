@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from aocsi_agents.base import Agent, CannotRun, Problem, checked_flag
+from aocsi_agents.base import Agent, CannotRun, Problem, checked_flag, checked_number
 from aocsi_agents.policy import SelfTraining
 from aocsi_agents.sb3.extra import require_sb3
 from aocsi_agents.sb3.model_agent import ModelAgent
@@ -59,6 +59,11 @@ class DeepLearner(SelfTraining, ModelAgent):
             if option not in accepted:
                 names = ["form", "n_envs", "tuned", *sorted(accepted)]
                 raise ValueError(unknown("option", option, names))
+        for option in hyperparameters.keys() & {"n_steps", "batch_size", "n_epochs"}:
+            if hyperparameters[option] is not None:
+                whole_number(option, hyperparameters[option], 1, error=ValueError)
+        for option in hyperparameters.keys() & {"gamma", "gae_lambda"}:
+            checked_number(option, hyperparameters[option], 0, 1)
         self.hyperparameters, self._any_lanes = hyperparameters, n_envs is None
         self.model = None
 
@@ -266,6 +271,7 @@ class RecurrentPPO(DeepLearner):
 
     ALGORITHM = ("sb3_contrib", "RecurrentPPO")
     FORM = "scores"
+    ALLOWED_FORMS = ("scores", "subset", "sequential")  # its buffer cannot hold masks
 
     def __init__(
         self, form: str | None = None, n_envs: int | None = None, tuned: bool = True, **more: Any
@@ -312,6 +318,9 @@ class IndexPPO(PPO):
         credit: bool | None = None,
         **hyperparameters: Any,
     ) -> None:
+        fixed = hyperparameters.pop("form", "scores"), hyperparameters.pop("tuned", True)
+        if fixed != ("scores", True):
+            raise ValueError('an index network always has form="scores" and tuned=True')
         stock = hyperparameters.keys() & {"policy", "rollout_buffer_class", "rollout_buffer_kwargs"}
         self.credit = not stock if credit is None else checked_flag("credit", credit)
         self.identity = checked_flag("identity", identity)

@@ -15,11 +15,17 @@ class ModelAgent(BatchAgent):
 
     model: Any
     _state: Any = None
+    _checked = False
 
     def forget(self) -> None:
-        self._state = None
+        self._state, self._checked = None, False
 
     def predict(self, observations: Any, lanes: Lanes) -> np.ndarray:
+        if not self._checked:  # top-M and argmax would make an action of NaN too
+            network = getattr(self.model, "policy", self.model)
+            if any(weights.isnan().any() for weights in network.parameters()):
+                raise ValueError("its network has diverged: some weights are NaN")
+            self._checked = True
         kind: type = type(self.model)
         given = {"action_masks": lanes.form.allowed()} if _takes_masks(kind) else {}
         starts = np.full(lanes.form.n_lanes, self._state is None)

@@ -12,7 +12,7 @@ from stable_baselines3 import A2C, DQN, PPO
 from aocsi_agents import make_agent
 from aocsi_agents.sb3 import AoCSIVecEnv, IndexPolicy
 from aocsi_agents.sb3.index_policy import plackett_luce_entropy, plackett_luce_log_prob
-from aocsi_bench import evaluate, optimum
+from aocsi_bench import AgentError, evaluate, optimum
 from aocsi_bench.play.protocol import HELD_OUT
 from aocsi_gym import Channel, DictObservation, FeatureObservation, Scenario
 
@@ -179,3 +179,22 @@ def test_a_missing_extra_gives_the_install_command(monkeypatch):
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
     with pytest.raises(ImportError, match=r'pip install "\.\[sb3\]"'):
         make_agent("ppo")
+
+
+def test_a_network_that_has_diverged_gets_no_score():
+    with pytest.raises(AgentError, match="diverged"):
+        evaluate("index-ppo(learning_rate=1e30)", "trap", 8, 1, horizon=100)
+
+
+@pytest.mark.parametrize(
+    ("agent", "message"),
+    [
+        ("recurrent-ppo(form='mask')", "unknown form"),
+        ("index-ppo(form='subset')", "always has"),
+        ("ppo(n_steps=0)", "n_steps must be"),
+        ("ppo(gamma=2.0)", "gamma must be"),
+    ],
+)
+def test_bad_options_are_named(agent, message):
+    with pytest.raises(ValueError, match=message):
+        make_agent(agent)
