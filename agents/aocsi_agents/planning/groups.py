@@ -50,6 +50,10 @@ class Groups:
         arms = self._arm.arms._replace(bonus=bonus[None])
         return self._arm._replace(arms=arms).values(price, weights)
 
+    def total(self, price: float) -> float:
+        """The one of `values`."""
+        return float(self.values(price)[0])
+
 
 def distinct_groups(units: Iterable[object]) -> Counter[SharedChain]:
     """How many copies there are of each group, in whatever order their members are."""

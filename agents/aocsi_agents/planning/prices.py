@@ -23,7 +23,7 @@ def values_after(
 
 def start_value(arms: Arms, start: np.ndarray, price: float, horizon: int) -> float:
     """Σ V(price) per slot, with `start[kind, state]` users expected in each state at age 1."""
-    return float(Users(arms, start, horizon).values(price).sum())
+    return float((values_after(arms, price, horizon)[:, : start.shape[1]] * start).sum()) / horizon
 
 
 def minimise_dual(
@@ -64,6 +64,9 @@ class Batch(Protocol):
     def values(self, price: float, weights: np.ndarray | None = None) -> np.ndarray:
         """`[kind]` Σ V(price) per slot, with rates multiplied by `weights[kind]`."""
 
+    def total(self, price: float) -> float:
+        """Their sum, with no weights."""
+
 
 class Users(NamedTuple):
     """A `Batch` of independent users, `start[kind, state]` of them at age 1, with no backlog."""
@@ -84,6 +87,10 @@ class Users(NamedTuple):
         values = values_after(self.arms.weighted(weights), price, self.horizon)
         return (values[:, : self.start.shape[1]] * self.start).sum(axis=1) / self.horizon
 
+    def total(self, price: float) -> float:
+        # Not the sum of `values`: a price that differs in its last bit changes a seeded run.
+        return start_value(self.arms, self.start, price, self.horizon)
+
 
 class Dual(NamedTuple):
     """A bound, and where it is reached. The arrays are by kind, for the fair objective only."""
@@ -101,7 +108,7 @@ def solve_dual(
     top_rate = max(batch.top_rate for batch in batches)
     if objective != "fair":
         price, bound = minimise_dual(
-            lambda price: sum(float(batch.values(price).sum()) for batch in batches),
+            lambda price: sum(batch.total(price) for batch in batches),
             budget,
             top_rate,
             tolerance,
