@@ -112,16 +112,21 @@ class IndexAgent(Agent):
     def _checked(self, csi: ArrayLike, aocsi: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         if not hasattr(self, "problem"):
             raise RuntimeError("give make_agent a scenario, or call start(problem), first")
-        top_state = self.problem.n_states - 1
-        oldest = np.full_like(top_state, 2**31 - 1)
-        return per_user_integers("csi", csi, 0, top_state), per_user_integers(
-            "aocsi", aocsi, 1, oldest
-        )
+        return checked_knowledge(self.problem, csi, aocsi)
 
     def _checked_backlog(self, backlog: ArrayLike | None) -> np.ndarray | None:
         if not self.reads_backlog or self.problem.buffer is None:
             return None
         return per_user_integers("backlog", backlog, 0, self.problem.buffer)
+
+
+def checked_knowledge(
+    problem: Problem, csi: ArrayLike, aocsi: ArrayLike
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each user's last seen state and true age, or a `ValueError` that names the user."""
+    top_state = problem.n_states - 1
+    states = per_user_integers("csi", csi, 0, top_state)
+    return states, per_user_integers("aocsi", aocsi, 1, np.full_like(top_state, 2**31 - 1))
 
 
 def known_kinds(problem: Problem) -> Kinds:

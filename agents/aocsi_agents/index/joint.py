@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aocsi_agents.base import Agent, Problem
+from aocsi_agents.index.agent import checked_knowledge
 from aocsi_gym.engine.filter import Filter
-from aocsi_gym.model.checks import per_user_integers
 
 
 class JointMyopic(Agent):
@@ -26,9 +26,7 @@ class JointMyopic(Agent):
 
     def schedule(self, csi: ArrayLike, aocsi: ArrayLike, backlog: Any = None) -> np.ndarray:
         """The mask for the next slot, without an environment. Call it once a slot."""
-        top_state = self.problem.n_states - 1
-        ages = per_user_integers("aocsi", aocsi, 1, np.full_like(top_state, 2**31 - 1))
-        return self._choose(per_user_integers("csi", csi, 0, top_state), ages)
+        return self._choose(*checked_knowledge(self.problem, csi, aocsi))
 
     def end_episode(self) -> None:
         self._slot = 0

@@ -89,9 +89,9 @@ def write_ceiling(
         curves = {"objective": best, "score": score_of(best, train["random"], best)}
         curves["regret"] = 0 * best
         if scenario.task == "throughput":
-            curves |= dict.fromkeys(
-                ["throughput", "expected_throughput"][: 2 - scenario.is_replay], best
-            )
+            curves["throughput"] = best
+            if not scenario.is_replay:
+                curves["expected_throughput"] = best
         runs.append(train.assign(**curves, slots=train["episode"] * scenario.horizon))
         points = runs[-1].set_index("slots")[list(curves)].add_prefix("train/").to_dict("index")
         replace_events(place / f"seed-{seed}" if by_seed else place, opening() + encoded(points))

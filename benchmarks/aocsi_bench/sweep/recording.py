@@ -15,7 +15,7 @@ from pathlib import Path
 from aocsi_agents import Agent
 from aocsi_bench.entrants.entrant import Entrant
 from aocsi_bench.isolation.digests import file_digest
-from aocsi_bench.isolation.provenance import OUR_DIGEST
+from aocsi_bench.isolation.provenance import OUR_DIGEST, SCRATCH
 from aocsi_bench.play.capture import capturing
 from aocsi_bench.play.protocol import Protocol
 from aocsi_bench.play.run import Outcome
@@ -51,7 +51,7 @@ class Recording:
             if word.endswith(_CODE) and os.path.isfile(word)
         }
         self._replaces = True
-        with tempfile.TemporaryDirectory(prefix="aocsi-") as place, ExitStack() as live:
+        with tempfile.TemporaryDirectory(prefix=SCRATCH) as place, ExitStack() as live:
             spool, ledger = Path(place), None
             variables = os.environ | capturing(spool, self.seed, self.protocol, only=True)
             if self.scenario is not None:
