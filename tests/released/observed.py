@@ -1,23 +1,16 @@
-"""What programs can observe of a release. Run it on a new release to write that release's samples.
-
-Usage: observed.py FOLDER
-"""
+"""What programs can observe of a release. `write_samples.py` stores it, and the tests compare."""
 
 import hashlib
 import importlib
 import inspect
 import json
-import os
 import re
-import shutil
-import sys
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import typer
 
-import aocsi_gym
 from aocsi_bench import evaluate
 from aocsi_bench.cli import app
 
@@ -29,21 +22,14 @@ SCENARIOS = {
     "drawn": "random-mix",
     "changing": ROOT / "tests/samples/v1/changing.toml",
     "replayed": ROOT / "tests/samples/v1/replayed.toml",
+    "fair": "fair-trap",
+    "queues": "latency",
+    "shared": "beams",
+    "shuffled": "rotation",
+    "held-out": ROOT / "tests/samples/v2/replayed.toml",
 }
 INDEX_AGENTS = ["random", "maf", "static", "myopic", "whittle", "mgf"]
 INDEX_AGENTS += ["online-mgf", "online-whittle"]
-OWN_AGENT = """from aocsi_agents import Agent
-from stalest import stalest
-
-
-class Mine(Agent):
-    def act(self, obs, info):
-        return stalest(obs, self.problem.budget)
-"""
-OWN_HELPER = """def stalest(obs, budget):
-    state, age = obs.reshape(2, -1)
-    return (-100 * state - age).argsort(kind="stable").argsort() < budget
-"""
 
 
 def arguments(thing):
@@ -143,56 +129,31 @@ def agent_results():
     return {"/".join(key): row.tolist() for key, row in table.iterrows()}
 
 
-def write(folder):
-    from stable_baselines3 import PPO
-
-    from aocsi_agents.sb3 import IndexPolicy
-
-    folder.mkdir(parents=True, exist_ok=True)
-    os.chdir(folder)
-    models = {}
-    for name, form, policy, network in (
-        ("index-policy", "-Scores", IndexPolicy, {"width": 4}),
-        ("mask", "", "MlpPolicy", {"net_arch": [4]}),
-    ):
-        env = gym.make(f"AoCSISched{form}-v0", scenario="trap-small")
-        model = PPO(policy, env, n_steps=64, policy_kwargs=network, seed=0).learn(128)
-        # Schedules are pickled with this machine's paths, and loading builds them anew.
-        model.save(name, exclude=["lr_schedule"])
-        models[name] = [form, model_trajectory(model, form)]
-    specs = {}
-    for id_ in IDS:
-        for wrapper in (aocsi_gym.FeatureObservation, aocsi_gym.BeliefObservation):
-            env = wrapper(gym.make(id_, scenario="trap-small", horizon=12))
-            specs[env.spec.to_json()] = trajectory(env)
-    env = aocsi_gym.ScoresAction(gym.make(IDS[0], scenario="trap-small", horizon=12))
-    specs[env.spec.to_json()] = trajectory(env)
-    shutil.rmtree("own-run", ignore_errors=True)
-    Path("own-run").mkdir()
-    Path("own-run/mine.py").write_text(OWN_AGENT)
-    Path("own-run/stalest.py").write_text(OWN_HELPER)
-    os.chdir("own-run")
-    evaluate(["mine.py:Mine", "whittle"], "trap-small", 3, 2, horizon=30, out=".")
-    Path(".lock").unlink(missing_ok=True)
-    observed = {
-        "surface": surface(),
-        "agents": agent_options(),
-        "commands": commands(),
-        "trajectories": {
-            f"{id_}/{kind}": trajectory(environment(id_, kind)) for id_ in IDS for kind in SCENARIOS
-        },
-        "results": agent_results(),
-        "models": models,
-        "specs": specs,
-    }
-    lines = [
-        f" {json.dumps(part)}: {{\n"
-        + ",\n".join(f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in own.items())
-        + "\n }"
-        for part, own in observed.items()
-    ]
-    (folder / "observed.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+def results_by_task():
+    """Every agent that needs no torch, with fairness, queues and shared fading."""
+    agents = [*INDEX_AGENTS, "joint-myopic", "pf", "max-weight", "longest-queue"]
+    agents += ["pooled-mgf", "wiql"]
+    scenarios = ["trap", "fair-trap", "latency", "beams"]
+    rows = evaluate(agents, scenarios, 6, 1, eval_episodes=1, horizon=60, effort=0).episodes
+    columns = ["throughput", "objective", "adjusted", "mean_age", "random", "best", "regret"]
+    table = rows.groupby(["scenario", "agent"])[columns].mean()
+    return {"/".join(key): row.tolist() for key, row in table.iterrows()}
 
 
-if __name__ == "__main__":
-    write(Path(sys.argv[1]).resolve())
+def vector_trajectory(form, kind):
+    """A digest of three environments that show features, through two episodes."""
+    envs = gym.make_vec(IDS[0], 3, scenario=SCENARIOS[kind], horizon=12, form=form, features=True)
+    state = hashlib.sha256()
+    envs.reset(seed=11)
+    envs.action_space.seed(0)
+    for _ in range(30):
+        obs, rewards, _, truncated, info = envs.step(envs.action_space.sample())
+        seen = [obs.astype(float).round(5), rewards.round(9), truncated, *info.values()]
+        state.update(json.dumps([list(info), *(array.tolist() for array in seen)]).encode())
+    return state.hexdigest()[:16]
+
+
+def saved_agent_results(path, scenario):
+    """What a saved agent earns in each held-out episode, and the mean ages."""
+    rows = evaluate(path, scenario, 3, 1, horizon=40, effort=0).episodes
+    return rows[["throughput", "mean_age"]].to_numpy().ravel().tolist()

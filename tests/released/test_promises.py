@@ -1,7 +1,8 @@
-"""Programs and files of release 0.1.0 keep working. `observed.py` wrote the samples with it."""
+"""Programs and files of earlier releases keep working. Each release wrote its own samples."""
 
 import json
 import shutil
+import sys
 
 import gymnasium as gym
 import pandas as pd
@@ -13,8 +14,9 @@ from aocsi_bench import evaluate, load_results
 from conftest import SAMPLES
 from released import observed
 
-V1 = SAMPLES / "v1"
-THEN = json.loads((V1 / "observed.json").read_text())
+V1, V2 = SAMPLES / "v1", SAMPLES / "release-0.2"
+FIRST, SECOND = (json.loads((folder / "observed.json").read_text()) for folder in (V1, V2))
+each_release = pytest.mark.parametrize("then", [FIRST, SECOND], ids=["0.1", "0.2"])
 
 
 def assert_accepts_old_calls(name, old, new):
@@ -30,17 +32,19 @@ def assert_accepts_old_calls(name, old, new):
     assert all(default or kind.startswith("VAR") for kind, default in now.values()), name
 
 
-def test_names_and_arguments():
-    for path, old in THEN["surface"].items():
+@each_release
+def test_names_and_arguments(then):
+    for path, old in then["surface"].items():
         assert_accepts_old_calls(path, old, observed.arguments(observed.resolve(path)))
     options = observed.agent_options()
-    for name, old in THEN["agents"].items():
+    for name, old in then["agents"].items():
         assert_accepts_old_calls(name, old, options[name])
 
 
-def test_commands():
+@each_release
+def test_commands(then):
     commands = observed.commands()
-    for name, options in THEN["commands"].items():
+    for name, options in then["commands"].items():
         for option, (*shape, required, default) in options.items():
             *new_shape, now_required, new_default = commands[name].pop(option)
             assert new_shape == shape and now_required <= required, (name, option)
@@ -48,26 +52,47 @@ def test_commands():
         assert not any(added[2] for added in commands[name].values()), name
 
 
-@pytest.mark.parametrize("case", THEN["trajectories"])
-def test_trajectories(case):
-    assert observed.trajectory(observed.environment(*case.split("/"))) == THEN["trajectories"][case]
+@each_release
+def test_trajectories(then):
+    for case, digest in then["trajectories"].items():
+        assert observed.trajectory(observed.environment(*case.split("/"))) == digest, case
+
+
+def test_trajectories_of_vector_environments():
+    for case, digest in SECOND["vectors"].items():
+        assert observed.vector_trajectory(*case.split("/")) == digest, case
+
+
+def test_agents_give_the_same_results_with_fairness_queues_and_shared_fading():
+    results = observed.results_by_task()
+    for case, old in SECOND["tasks"].items():
+        assert results[case] == pytest.approx(old, rel=1e-6, abs=1e-9), case
+
+
+@pytest.mark.parametrize("file", SECOND["saved"])
+def test_saved_agents_play_as_they_did(file):
+    if file.endswith(".pkl") and sys.version_info[:2] != (3, 11):
+        pytest.skip("the pickle holds bytecode of Python 3.11")
+    scenario, old = SECOND["saved"][file]
+    assert observed.saved_agent_results(V2 / "agents" / file, scenario) == pytest.approx(old)
 
 
 def test_the_papers_agents_give_the_same_results():
     results = observed.agent_results()
-    for case, old in THEN["results"].items():
+    for case, old in FIRST["results"].items():
         assert results[case] == pytest.approx(old, rel=1e-7), case
 
 
-@pytest.mark.parametrize("name", THEN["models"])
+@pytest.mark.parametrize("name", FIRST["models"])
 def test_sb3_zips(name):
-    form, digest = THEN["models"][name]
+    form, digest = FIRST["models"][name]
     assert observed.model_trajectory(PPO.load(V1 / f"{name}.zip"), form) == digest
     assert len(evaluate(V1 / f"{name}.zip", "trap-small", 1, 1, horizon=12).runs) == 1
 
 
-def test_env_specs_saved_as_json():
-    for text, digest in THEN["specs"].items():
+@each_release
+def test_env_specs_saved_as_json(then):
+    for text, digest in then["specs"].items():
         assert observed.trajectory(gym.make(EnvSpec.from_json(text))) == digest
 
 
@@ -81,3 +106,16 @@ def test_a_run_folder_with_an_agent_file_takes_more_seeds_and_agents(tmp_path, m
     pd.testing.assert_frame_equal(grown.episodes[then], fresh.episodes[then])
     seconds = {(run["agent"], run["seed"]): run["seconds"] for run in grown.runs}
     assert all(seconds[run["agent"], run["seed"]] == run["seconds"] for run in stored.runs)
+
+
+@pytest.mark.filterwarnings("ignore:.*other package versions")
+def test_a_version_3_run_folder_opens_whole_and_takes_more_seeds(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(V2 / "run", tmp_path / "run"))
+    stored, agents = pd.read_csv("episodes.csv"), ["mine.py:Mine", "mine.py:halves", "whittle"]
+    keys = ["scenario", "agent", "seed", "phase", "episode"]
+    for n_runs in (7, 10):
+        results = load_results(".")
+        assert len(results.runs) == n_runs and results.per_seed["agent"].nunique() == 4
+        now = stored[keys].merge(results.episodes, on=keys)[stored.columns]
+        pd.testing.assert_frame_equal(now, stored, check_dtype=False, rtol=1e-7)
+        evaluate(agents, "trap", 3, 3, horizon=40, out=".")
