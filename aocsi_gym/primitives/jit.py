@@ -11,6 +11,7 @@ import numba
 import numpy as np
 
 from aocsi_gym.primitives.cold_start import compile_in_turn
+from aocsi_gym.primitives.kernel_cache import guard_cache
 
 _PACKAGES = ["aocsi_gym", "aocsi_agents", "aocsi_bench"]  # each may call those before it
 LINKED_RELEASES = [(0, minor) for minor in range(60, 69)]  # of numba; others compile more slowly
@@ -18,13 +19,15 @@ LINKED_RELEASES = [(0, minor) for minor in range(60, 69)]  # of numba; others co
 
 @cache
 def _stamp(package: str) -> int:
-    """A checksum of every file that holds kernels which `package` may call."""
+    """Return a checksum of all the source that the kernels of `package` could depend on.
+
+    That is every file, since kernels freeze the constants that they import.
+    """
     place, spec = _PACKAGES.index(package), find_spec(package)
     assert spec is not None and spec.origin is not None
     stamp = _stamp(_PACKAGES[place - 1]) if place else 0
     for source in map(Path.read_bytes, sorted(Path(spec.origin).parent.rglob("*.py"))):
-        if b"kernel\ndef " in source.replace(b"\r", b""):
-            stamp = zlib.crc32(source, stamp)
+        stamp = zlib.crc32(source, stamp)
     return stamp
 
 
@@ -50,6 +53,7 @@ def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
         compiled = numba.njit(function, cache=True, error_model="numpy", **options)
     except RuntimeError:  # no writable cache folder: compile in every process instead
         compiled = numba.njit(function, error_model="numpy", **options)
+    guard_cache(compiled)
     compile_in_turn(compiled)
     if numba.version_info.short in LINKED_RELEASES:
         from aocsi_gym.primitives.linking import link_unfinished
