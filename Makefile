@@ -10,8 +10,9 @@ INSTALLED := $(VENV)/.installed
 bench: $(INSTALLED)
 	$(BIN)/aocsi bench --suite tour --jobs $(JOBS)
 
+# Tests start many processes, which must not each compile our source again.
 test: $(INSTALLED)
-	$(BIN)/pytest -n $(JOBS) --dist worksteal
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n $(JOBS) --dist worksteal
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
@@ -31,6 +32,7 @@ multipliers: $(INSTALLED)
 speed: $(INSTALLED)
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/cold.py
+	$(BIN)/python benchmarks/run_cost.py
 	$(BIN)/python benchmarks/scale.py
 
 # Builds the distributions, and runs the main job from each in a clean environment.

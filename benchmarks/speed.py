@@ -18,13 +18,14 @@ from aocsi_agents import Agent, TableAgent, make_agent, whittle_index
 from aocsi_bench import upper_bound
 from aocsi_bench.analysis.text_table import aligned
 from aocsi_bench.ceilings.lagrangian import bound_and_price
+from aocsi_bench.play.capture import counting_all
 from aocsi_bench.play.ledger import Ledger
 from aocsi_bench.play.phase import episodes_of, play_episode
 from aocsi_bench.play.protocol import Protocol
 from aocsi_bench.play.run import run
-from aocsi_bench.play.trial import Trial, trial_ledger
+from aocsi_bench.play.trial import Trial
 from aocsi_gym import Scenario, load_scenario, scenario_names
-from aocsi_gym.engine.refereeing import REFEREE_VARIABLE
+from aocsi_gym.io.active_run import HARNESS_VARIABLE
 
 Work = Callable[[], object]
 ID = "AoCSISched-v0"
@@ -78,8 +79,8 @@ def metered_steps(make: Callable[[Trial], gym.Env], plain: gym.Env) -> list[floa
         action = env.action_space.sample()
         return lambda: (env.reset(), [env.step(action) for _ in range(1000)])
 
-    with trial_ledger(load_scenario("onoff"), 0, Protocol(100, 1)) as ledger:
-        del os.environ[REFEREE_VARIABLE]  # or the plain one would be metered too
+    with counting_all(load_scenario("onoff"), 0, Protocol(100, 1)) as ledger:
+        del os.environ[HARNESS_VARIABLE]  # or the plain one would be metered too
         times = best_times(episode(make(Trial(ledger))), episode(plain), rounds=25)
     return [seconds / 1000 for seconds in times]
 

@@ -22,6 +22,18 @@ def private_cache_and_wide_terminal(tmp_path_factory):
         yield
 
 
+@pytest.fixture(autouse=True)
+def agents_run_in_the_tests_process(request, monkeypatch):
+    """That is far quicker. Tests of what a user's process does are marked `new_processes`."""
+    from aocsi_bench.entrants import offers
+
+    if not request.node.get_closest_marker("new_processes"):
+        entrant = offers._entrant
+        monkeypatch.setattr(
+            offers, "_entrant", lambda agent, name, _: entrant(agent, name, "caller")
+        )
+
+
 @pytest.fixture(scope="session")
 def shared():
     if not (SHARED / "reference.json").exists():

@@ -12,6 +12,7 @@ import pytest
 from aocsi_gym import load_scenario
 from conftest import ROOT
 
+pytestmark = pytest.mark.new_processes
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 

@@ -39,7 +39,6 @@ from aocsi_gym.model.scenario import Scenario
 from aocsi_gym.primitives.jit import inlined_kernel
 
 __all__ = [
-    "REFEREE_VARIABLE",
     "FairTables",
     "Lane",
     "QueueTables",
@@ -60,10 +59,6 @@ __all__ = [
     "services",
     "slot_of",
 ]
-
-# An environment variable. A simulator with no referee is given to the "module:function" that it
-# names, at each reset. So a script is metered unchanged, in its worker processes too.
-REFEREE_VARIABLE = "AOCSI_REFEREE"
 
 
 class Referee(Protocol):

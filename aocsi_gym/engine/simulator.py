@@ -1,7 +1,5 @@
 """The state of one or more environments, and the calls into the kernels."""
 
-import os
-import pkgutil
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -10,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from aocsi_gym.engine import dynamics
 from aocsi_gym.engine.kinds import kinds_of, thresholds_of
-from aocsi_gym.engine.refereeing import REFEREE_VARIABLE, Referee
+from aocsi_gym.engine.refereeing import Referee
 from aocsi_gym.engine.state import (
     AGE,
     CSI,
@@ -31,6 +29,7 @@ from aocsi_gym.engine.state import (
     Tables,
 )
 from aocsi_gym.engine.tasks import queue_tables
+from aocsi_gym.io.active_run import active_harness
 from aocsi_gym.model.checks import (
     MAX_HORIZON,
     MAX_TABLE_ENTRIES,
@@ -126,8 +125,8 @@ class Simulator:
         A lane with a seed starts over: at episode 1, with the statistics of that seed.
         """
         csi, aocsi = self._checked_start(options or {})
-        if self.referee is None and (name := os.environ.get(REFEREE_VARIABLE)):
-            pkgutil.resolve_name(name)(self)
+        if self.referee is None and (harness := active_harness()):
+            harness.capture(self)
         if self.referee is not None:
             if csi is not None or aocsi is not None:
                 raise ValueError(

@@ -1,6 +1,7 @@
 """Size limits, and the checks that settings share."""
 
 import difflib
+import re
 from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
@@ -14,6 +15,7 @@ MAX_BUFFER = MAX_ARRIVALS = 1000  # packets, and packets a slot
 MAX_HORIZON = 10_000_000
 MAX_TABLE_ENTRIES = 50_000_000  # of any table whose size multiplies users, states and ages
 MAX_SCENARIO_BYTES = 64 * 2**20
+MAX_NAME_LENGTH = 10_000
 
 
 class ScenarioError(ValueError):
@@ -34,6 +36,16 @@ def whole_number(
             return number
     allowed = f"of at least {low}" if high is None else f"in {low}..{high}"
     raise error(f"{field} must be a whole number {allowed}, got {value!r}")
+
+
+def check_name(field: str, name: object, error: type[ValueError] = ScenarioError) -> None:
+    """Raise `error` unless `name` is a text that a CSV file can hold and give back."""
+    if not isinstance(name, str) or not name.strip():
+        raise error(f"{field} must be a text that is not empty, got {name!r}")
+    if len(name) > MAX_NAME_LENGTH:
+        raise error(f"{field} has {len(name):,} characters, and the limit is {MAX_NAME_LENGTH:,}")
+    if found := re.search("[\0\ud800-\udfff]|\r(?!\n)", name):
+        raise error(f"{field} {name!a} has the character {found[0]!a}, which tables cannot store")
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> str:

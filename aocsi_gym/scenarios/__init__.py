@@ -5,6 +5,7 @@ import tomllib
 from functools import cache
 from pathlib import Path
 
+from aocsi_gym.io.active_run import active_harness
 from aocsi_gym.io.files import write_atomically
 from aocsi_gym.io.text import decode
 from aocsi_gym.io.toml import parse_toml
@@ -16,7 +17,6 @@ from aocsi_gym.scenarios.writer import format_scenario
 ScenarioLike = str | os.PathLike[str] | Scenario
 
 _FOLDER = Path(__file__).parent
-SCENARIO_VARIABLE = "AOCSI_SCENARIO"  # an environment variable that replaces the default
 
 
 class _Default(str):
@@ -64,10 +64,10 @@ def write_scenario_text(text: str, path: Path, overwrite: bool) -> None:
 
 
 def _find(scenario: ScenarioLike) -> Scenario:
+    if isinstance(scenario, _Default) and (harness := active_harness()):
+        scenario = harness.default_scenario() or scenario
     if isinstance(scenario, Scenario):
         return scenario
-    if isinstance(scenario, _Default):
-        scenario = os.environ.get(SCENARIO_VARIABLE) or scenario
     if not isinstance(scenario, str | os.PathLike):
         raise ScenarioError(f"scenario must be a name, a path or a Scenario, got {scenario!r}")
     if isinstance(scenario, str) and scenario in scenario_names():

@@ -5,9 +5,9 @@ import os
 from typing import Any
 
 from aocsi_bench.analysis.results import Results, results_of
-from aocsi_bench.isolation.provenance import conflicts
 from aocsi_bench.store.folder import FolderError, RunFolder
-from aocsi_bench.store.settings import differences, rested_on
+from aocsi_bench.store.provenance import conflicts, rested_on
+from aocsi_bench.store.settings import differences
 
 
 def load_results(*folders: str | os.PathLike[str]) -> Results:
@@ -49,12 +49,14 @@ def _merge(folder: RunFolder, merged: RunFolder) -> list[str]:
     scenarios = {name: placed("scenarios", name) for name in folder.settings["scenarios"]}
     agents = {}
     for name in folder.settings["agents"]:
-        used = {run.get("provenance") for key, run in folder.runs.items() if key[1] == name}
-        latest_first = [own for own in reversed(folder.provenance) if own in used]
-        for age, record in enumerate([*latest_first, ""]):
+        used = {run.get("provenance", "") for key, run in folder.runs.items() if key[1] == name}
+        latest_first = [record for record in [*reversed(folder.provenance), ""] if record in used]
+        for age, record in enumerate(latest_first or [""]):
             where = f"{folder.path}{', earlier version' * bool(age)}"
             rests_on = rested_on(folder, name, record)
-            agents[name, record] = placed("agents", name, where, rests_on=rests_on)
+            source = {"fingerprint": rests_on["agent"]} if "agent" in rests_on else {}
+            agents[name, record] = placed("agents", name, where, rests_on=rests_on, **source)
+            agents.setdefault((name, ""), agents[name, record])
     for (name, agent, seed), run in folder.runs.items():
         names = {"scenario": scenarios[name], "agent": agents[agent, run.get("provenance", "")]}
         if (names["scenario"], names["agent"], seed) not in merged.runs:

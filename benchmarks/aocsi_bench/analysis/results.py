@@ -137,7 +137,8 @@ class Results:
 
 def results_of(folder: RunFolder, only: set[Key] | None = None) -> Results:
     """The results of all of a folder's runs, or of `only` some."""
-    keys = folder.keys_in_order(only)
+    # A stored run that could not be played again stays in the folder, but is not this result.
+    keys = folder.keys_in_order(only and only.difference(*folder.absent.values()))
     skipped: dict[tuple[str, str], str] = {}
     failed: dict[tuple[str, str], str] = {}
     for firsts, reasons in zip((skipped, failed), folder.absent.values(), strict=True):

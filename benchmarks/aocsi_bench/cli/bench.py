@@ -13,6 +13,7 @@ from aocsi_bench.cli.options import (
     Jobs,
     MaxAge,
     Objective,
+    Reuse,
     Scheduler,
     Users,
 )
@@ -49,6 +50,7 @@ def bench(
     out: Annotated[
         Path | None, Option(help="The run folder. [default: under runs/, named by the settings]")
     ] = None,
+    reuse: Reuse = False,
 ) -> None:
     """Run agents on scenarios, rank them, and write logs and a report. Rerun it to resume."""
     from aocsi_bench.entrants.offers import entrants_of
@@ -66,7 +68,7 @@ def bench(
     )
     protocol = protocol_of(_or(episodes, plan.episodes), _or(eval_episodes, plan.eval_episodes))
     chosen = seeds_of(range(first_seed, first_seed + _or(seeds, plan.seeds)))
-    sweep = Sweep(entrants_of(agents), scenarios, chosen, protocol, effort)
+    sweep = Sweep(entrants_of(agents), scenarios, chosen, protocol, effort, reuse)
     title = Path(suite).stem if suite else scenarios[0].name
     results, out = sweep.run_command(out, title, jobs, scheduler)
     show_results(results, out)

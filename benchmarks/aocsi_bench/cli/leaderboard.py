@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from aocsi_bench.cli.options import Agents, Jobs, Scheduler
+from aocsi_bench.cli.options import Agents, Jobs, Reuse, Scheduler
 from aocsi_bench.cli.output import show_curves
 
 
@@ -22,11 +22,14 @@ def leaderboard(
     out: Annotated[
         Path | None, Option(help="The run folder for your agents. [default: under runs/]")
     ] = None,
+    reuse: Reuse = False,
 ) -> None:
     """Print the leaderboard, with your own agents beside it. Only yours are run."""
     from aocsi_bench.sweep.challenge import beside
 
-    text, failed, out = beside(agent or [], suite, scenario or [], seeds, out, jobs, scheduler)
+    text, failed, out = beside(
+        agent or [], suite, scenario or [], seeds, out, jobs, scheduler, reuse
+    )
     typer.echo(text)
     if out is not None:
         show_curves(out)

@@ -19,3 +19,6 @@ Budget = Annotated[int | None, Option(help="M, in place of the scenario's.")]
 Horizon = Annotated[int | None, Option(help="H, in place of the scenario's.")]
 Objective = Annotated[str | None, Option(help="throughput or fair, in place of the scenario's.")]
 MaxAge = Annotated[int | None, Option(help="The cap on observed ages.")]
+Reuse = Annotated[
+    bool, Option("--reuse", help="Keep your agents' stored runs, in place of playing them again.")
+]

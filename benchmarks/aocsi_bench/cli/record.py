@@ -34,6 +34,7 @@ def record(
     from aocsi_bench.store.folder import RunFolder
     from aocsi_bench.sweep.evaluate import protocol_of, scenarios_of, seeds_of
     from aocsi_bench.sweep.recording import Recording
+    from aocsi_gym.model.checks import check_name
 
     sizes = {"n_users": n_users, "budget": budget, "horizon": horizon, "max_age": max_age}
     changed: dict[str, Any] = sizes | {"objective": objective}
@@ -41,8 +42,8 @@ def record(
         raise ValueError(
             "--n-users, --budget, --horizon, --max-age and --objective need a --scenario"
         )
-    if name is not None and not name.strip():
-        raise ValueError("--name must not be empty")
+    name = _name_of(command) if name is None else name
+    check_name("--name", name, ValueError)
     loaded = None if scenario is None else scenarios_of(scenario, **changed)[0]
     stored = RunFolder.read(out).settings["scenarios"] if (out / "run.json").exists() else {}
     like: dict = stored.get(loaded and loaded.name) or next(iter(stored.values()), {})
@@ -50,7 +51,6 @@ def record(
         protocol = protocol_of(like.get("episodes", 100), like.get("eval_episodes"))
     else:
         protocol = protocol_of(episodes, None)
-    name = name or _name_of(command)
     code = Recording(command, name, loaded, seeds_of([seed])[0], protocol, out).run()
     show_results(load_results(out), out)
     raise typer.Exit(code if code >= 0 else 128 - code)

@@ -1,120 +1,130 @@
-"""An agent under its name in the tables, from which each run gets a copy of its own."""
+"""An agent under its name in the tables, with a recipe from which each run loads it."""
 
-import warnings
+import os
+import sys
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 from aocsi_agents import Agent
 from aocsi_bench.entrants.adapters import as_agent
-from aocsi_bench.isolation.digests import digest
-from aocsi_bench.isolation.generators import seed_numba, seeded_globals
-from aocsi_bench.isolation.handover import Handover, unpacked
-from aocsi_bench.isolation.provenance import OUR_DIGEST, UNKNOWN, Provenance, recording, still_holds
-from aocsi_bench.isolation.sources import OURS, Sources, file_of, loaded_users_modules
+from aocsi_bench.entrants.objects import CopyInCaller
+from aocsi_bench.isolation.contents import Contents
+from aocsi_bench.isolation.digests import OUR_DIGEST, Provenance, content_digest, digest
+from aocsi_bench.isolation.seeding import reseed, seed_numba, seeded_globals
+from aocsi_bench.isolation.sources import Sources
+from aocsi_bench.processes.calling import ProcessDied, call_in_new_process
+
+# Built-in agents share a pool of workers. A user's code gets a new process, or else the caller's.
+Place = Literal["pool", "new process", "caller"]
+
+# A run uses what its process's threads share: the global generators, and environment variables.
+ONE_RUN_AT_A_TIME = threading.RLock()
+LOADING = threading.local()  # `agent` is the name of the agent that this thread is loading
 
 
 @dataclass(repr=False)
 class Entrant:
-    """An agent that is built from text or bytes, with the user's modules imported afresh.
+    """An agent as a sweep knows it.
 
     Attributes:
-        given: How it was specified.
-        fingerprint: Changes when its own code or options do.
-        build: Makes a new `Agent` that has not been started.
-        rests_on: The part of a run's provenance that is known before the run.
+        name: Its name in tables.
+        given: How the user specified it.
+        fingerprint: A digest that changes when its code or options do.
+        load: Returns a function, class or instance that the run may change.
+        place: Where its runs take place.
+        options: The keyword arguments for what `load` returns.
+        sources: The text of the agent file, and of the user's modules that it imports.
+        argv: What it sees as `sys.argv`.
+        trains_itself: Whether it gets a trial, so that all environments of its run are counted.
+        by_seed: If it is several finished models, the one that plays each seed.
     """
 
     name: str
     given: str
     fingerprint: str
-    build: Callable[[], Agent]
+    load: Callable[[], Any]
+    place: Place = "pool"
+    options: dict[str, Any] = field(default_factory=dict)
     sources: Sources = field(default_factory=Sources)
-    rests_on: Provenance = field(default_factory=lambda: {"aocsi-gym": OUR_DIGEST})
+    argv: list[str] = field(default_factory=lambda: [""])
+    trains_itself: bool = False
+    by_seed: dict[int, "Entrant"] = field(default_factory=dict)
+
+    @property
+    def is_users(self) -> bool:
+        """Whether it is the user's code or file, and not a built-in agent."""
+        return self.place != "pool"
+
+    @contextmanager
+    def loaded(self) -> Iterator[Any]:
+        """Yield what `load` returns, with the agent's own imports and command line in force.
+
+        Those, and the working folder, are put back afterwards.
+        """
+        argv, sys.argv = sys.argv, list(self.argv)
+        try:
+            with self.sources.importing(), chdir(os.getcwd()):
+                LOADING.agent = self.name
+                thing = self.load()
+                LOADING.agent = None
+                yield thing
+        finally:
+            sys.argv, LOADING.agent = argv, None
 
     @contextmanager
     def entered(self, seed: int, provenance: Provenance) -> Iterator[Agent]:
-        """The agent for one run, which leaves no trace. `provenance` gets what it rested on."""
-        provenance |= self.rests_on | {"aocsi-gym": OUR_DIGEST}
-        with seeded_globals(seed), self._agent(seed, provenance) as agent:
-            yield agent
-
-    def is_unchanged(self, provenance: Provenance | None) -> bool:
-        """Whether a run with this provenance would surely be the same if it were run now."""
-        return provenance is not None and still_holds(provenance, self.sources, self.rests_on)
-
-    @contextmanager
-    def _agent(self, seed: int, provenance: Provenance) -> Iterator[Agent]:
-        seed_numba(seed)
-        with self.sources.importing(afresh=True), recording(self.sources, provenance):
-            yield self.build()
-
-
-class BuiltIn(Entrant):
-    """One of ours, which rests on our source alone."""
-
-    @contextmanager
-    def _agent(self, seed: int, provenance: Provenance) -> Iterator[Agent]:
-        yield self.build()
-
-
-class PerSeed(Entrant):
-    """Several finished models, each of which plays one seed."""
-
-    def __init__(self, name: str, given: str, by_seed: dict[int, Entrant]) -> None:
-        self.name, self.given, self._by_seed = name, given, by_seed
-        self.fingerprint = digest([(seed, one.fingerprint) for seed, one in by_seed.items()])
-
-    def entered(self, seed: int, provenance: Provenance) -> Any:
-        if seed not in self._by_seed:
+        """Yield the seeded agent for one run, and add the source that played it to `provenance`."""
+        provenance["aocsi-gym"] = OUR_DIGEST
+        if not self.is_users:
+            with seeded_globals(seed):
+                yield self.load()
+            return
+        if self.by_seed and seed not in self.by_seed:
             raise ValueError(
-                f"there is no model for seed {seed}, only for {list(self._by_seed)}; each seed "
+                f"there is no model for seed {seed}, only for {list(self.by_seed)}; each seed "
                 "needs its own, so ask for those seeds or give more models"
             )
-        return self._by_seed[seed].entered(seed, provenance)
+        chosen = self.by_seed.get(seed, self)
+        # Twice, since importing may draw from the global generators, or seed them.
+        with seeded_globals(seed), chosen.loaded() as thing, seeded_globals(seed):
+            seed_numba(seed)
+            agent = as_agent(thing, chosen.options)
+            if not isinstance(chosen.load, CopyInCaller):
+                reseed(Contents(agent).generators, seed)
+            else:  # other generators are the caller's own, such as that of Optuna's sampler
+                reseed(chosen.load.copied_generators, seed)
+            yield agent
+        provenance["agent"] = self.fingerprint
+        for name, (_, text) in chosen.sources.held.items():
+            provenance[f"module {name}"] = content_digest(text)
 
-    def is_unchanged(self, provenance: Provenance | None) -> bool:
-        return any(one.is_unchanged(provenance) for one in self._by_seed.values())
+    def has_source_of(self, provenance: Provenance) -> bool:
+        """Return whether a stored run was played by the source that would play it now."""
+        now = {"aocsi-gym": OUR_DIGEST} | ({"agent": self.fingerprint} if self.is_users else {})
+        modules = [key.removeprefix("module ") for key in provenance if key.startswith("module ")]
+        return provenance == now | {f"module {n}": self.sources.digest_of(n) for n in modules}
 
 
-class ObjectEntrant(Entrant):
-    """A function, class or instance, in the state in which it was handed over."""
+def one_for_each_seed(name: str, given: str, by_seed: dict[int, Entrant]) -> Entrant:
+    """Return an entrant of several finished models, each of which plays one seed."""
+    fingerprint = digest([(seed, one.fingerprint) for seed, one in by_seed.items()])
+    each = by_seed.values()
+    place: Place = "caller" if any(one.place == "caller" for one in each) else "new process"
+    trains_itself = any(one.trains_itself for one in each)
+    return Entrant(
+        name, given, fingerprint, Agent, place, trains_itself=trains_itself, by_seed=by_seed
+    )
 
-    def __init__(self, name: str, given: str, thing: Any) -> None:
-        self.name, self.given, self.sources = name, given, Sources()
-        self._handover: Handover | bytes = (handover := Handover(thing))
-        self.fingerprint = handover.fingerprint
-        self.rests_on = {"aocsi-gym": OUR_DIGEST, "state": handover.fingerprint}
-        for module in loaded_users_modules():
-            if file_of(module).endswith(".py"):
-                self.sources.hold(module, file_of(module))
-        for module in {"__main__", *loaded_users_modules(), getattr(thing, "__module__", "")}:
-            if file_of(module) and module.partition(".")[0] not in OURS:
-                self.rests_on[f"module {module}"] = self.sources.digest_of(module)
-        if handover.shared:
-            self.rests_on["state"] = UNKNOWN
-            warnings.warn(
-                f"agent {name!r} uses objects that cannot be copied "
-                f"({', '.join(sorted(handover.shared))}), so all its runs share them. If they "
-                "change as it runs, create them in its start method",
-                stacklevel=5,
-            )
 
-    def __getstate__(self) -> dict[str, Any]:
-        if isinstance(self._handover, Handover):
-            return vars(self) | {"_handover": self._handover.packed()}
-        return vars(self)
-
-    @contextmanager
-    def _agent(self, seed: int, provenance: Provenance) -> Iterator[Agent]:
-        own = self._handover
-        with self.sources.importing(afresh=isinstance(own, bytes)):
-            handover = Handover(unpacked(own)) if isinstance(own, bytes) else own
-            with (
-                seeded_globals(seed),  # again: importing may have drawn from them
-                recording(self.sources, provenance),
-                handover.copied() as thing,
-            ):
-                seed_numba(seed)
-                yield as_agent(thing, {})
+def try_out(check: Callable[[], Any], given: str, place: Place) -> Any:
+    """Return `check()`, which loads the user's file `given`, called where its runs will be."""
+    try:
+        if place == "new process":
+            return call_in_new_process(check)
+    except ProcessDied as error:
+        raise ValueError(f"cannot load {given}: {error}") from None
+    with ONE_RUN_AT_A_TIME, seeded_globals(0):  # loading may draw from them, or seed them
+        return check()

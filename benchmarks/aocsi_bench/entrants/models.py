@@ -13,9 +13,10 @@ from aocsi_agents import Agent, Policy, load_agent
 from aocsi_agents.registry import split_options
 from aocsi_agents.sb3.extra import require_sb3
 from aocsi_bench.entrants.adapters import Frozen, as_agent, check_usable
-from aocsi_bench.entrants.entrant import Entrant, PerSeed
+from aocsi_bench.entrants.entrant import Entrant, Place, one_for_each_seed, try_out
+from aocsi_bench.isolation.contents import Contents
 from aocsi_bench.isolation.digests import digest
-from aocsi_bench.isolation.handover import Handover
+from aocsi_bench.isolation.packing import users_code_by_value
 from aocsi_gym.model.checks import unknown
 
 _SUFFIXES = (".zip", ".npz", ".pkl")
@@ -29,32 +30,36 @@ def names_models(text: str) -> bool:
     return pattern or text.endswith(_SUFFIXES) or bool(_WITH_OPTIONS.fullmatch(text))
 
 
-def from_live(model: Any, name: str, given: str) -> Entrant:
-    """An SB3 model, with its wrappers as they are now."""
+def live_model(model: Any) -> tuple[Contents, Callable[[], Agent]]:
+    """Return what decides how an SB3 model plays, and a function that loads a copy of it.
+
+    The copy has the model's wrappers as they are now.
+    """
     from aocsi_agents.sb3.trained import TrainedModel
 
     agent = TrainedModel.live(model)
-    weights, steps = agent.identity
-    fingerprint = Handover([weights, steps] if steps else weights).fingerprint
-    return Entrant(name, given, fingerprint, partial(_trained_model, agent.to_bytes()))
+    with users_code_by_value():
+        return Contents(agent.identity), partial(_trained_model, agent.to_bytes())
 
 
-def from_saved(text: str, name: str | None) -> Entrant:
+def from_saved(text: str, name: str | None, place: Place) -> Entrant:
     """A file, an RL Zoo run, a folder with a model for each seed, or a pattern of files or runs."""
     called = _WITH_OPTIONS.fullmatch(text)
-    place, options = (called[1], split_options(f"zip{called[2]}")[1]) if called else (text, {})
+    location, options = (called[1], split_options(f"zip{called[2]}")[1]) if called else (text, {})
     for option in options.keys() - set(_OPTIONS):
         raise ValueError(f"{text}: {unknown('option', option, _OPTIONS)}")
-    path = Path(place)
+    path = Path(location)
     if path.is_file() or _zoo_model(path):
-        return _from_file(path, name or (path.stem if path.is_file() else path.name), options)
-    found = list(path.iterdir()) if path.is_dir() else map(Path, glob.glob(place))
+        return _from_file(
+            path, name or (path.stem if path.is_file() else path.name), options, place
+        )
+    found = list(path.iterdir()) if path.is_dir() else map(Path, glob.glob(location))
     paths = [own for own in found if own.suffix in _SUFFIXES or _zoo_model(own)]
     if path.is_dir():
         paths = [own for own in paths if _seed_of(own) is not None or _zoo_model(own)]
     if not paths:
         holds = ": a folder holds seed-N files, or is an RL Zoo run" * path.is_dir()
-        raise ValueError(f"there is no saved agent {place}{holds}")
+        raise ValueError(f"there is no saved agent {location}{holds}")
     if len(paths) > 1 and "normalize" in options:
         raise ValueError(f"{text}: each model has statistics of its own; list them under one name")
     paths.sort(key=lambda own: re.sub(r"\d+", lambda number: number[0].zfill(20), str(own)))
@@ -62,10 +67,10 @@ def from_saved(text: str, name: str | None) -> Entrant:
     if None in seeds:
         seeds = range(len(paths))
     elif len(set(seeds)) < len(seeds):
-        raise ValueError(f"{place} has several models for one seed")
-    name = name or (path.resolve().name if path.is_dir() else place)
-    each = [_from_file(own, name, options) for own in paths]
-    return PerSeed(name, text, dict(zip(seeds, each, strict=True)))
+        raise ValueError(f"{location} has several models for one seed")
+    name = name or (path.resolve().name if path.is_dir() else location)
+    each = [_from_file(own, name, options, place) for own in paths]
+    return one_for_each_seed(name, text, dict(zip(seeds, each, strict=True)))
 
 
 def _seed_of(path: Path) -> int | None:
@@ -82,29 +87,32 @@ def _zoo_model(folder: Path) -> Path | None:
     return None
 
 
-def _from_file(given: Path, name: str, options: dict[str, Any]) -> Entrant:
+def _from_file(given: Path, name: str, options: dict[str, Any], place: Place) -> Entrant:
     path = given if given.is_file() else _zoo_model(given) or given
-    content, steps = path.read_bytes(), []
-    build: Callable[[], Agent] = partial(_unpickled, content)
-    if path.suffix == ".npz":
-        build = partial(_saved_learner, load_agent(path))
+    content = path.read_bytes()
+    if path.suffix == ".npz":  # it holds no code
+        load = partial(copy.deepcopy, load_agent(path))
+        return Entrant(name, str(given), digest(content), load, place)
+    if path.suffix == ".zip":
+        require_sb3()
+    entrant = Entrant(name, str(given), "", partial(_unpickled, content), place)
+    return try_out(partial(_checked, entrant, path, content, options), str(given), place)
+
+
+def _checked(entrant: Entrant, path: Path, content: bytes, options: dict[str, Any]) -> Entrant:
+    """Load a saved agent once, and return its entrant with the wrappers and modules it needs."""
+    steps = []
     try:
         if path.suffix == ".zip":
-            require_sb3()
             from aocsi_agents.sb3.archive import supplied
 
             steps = supplied(path, **options)
-            build = partial(_trained_model, content, steps)
-        entrant = Entrant(name, str(given), digest(content, *steps), build)
-        with entrant.sources.importing(afresh=True):
-            build()
+            entrant.load = partial(_trained_model, content, steps)
+        with entrant.loaded():
+            entrant.fingerprint = digest(content, *steps)
     except (ValueError, ModuleNotFoundError) as error:
         raise ValueError(f"cannot read {path} as a saved agent: {error}") from None
     return entrant
-
-
-def _saved_learner(learner: Agent) -> Agent:
-    return as_agent(copy.deepcopy(learner), {})
 
 
 def _unpickled(content: bytes) -> Agent:

@@ -1,37 +1,53 @@
-"""Turning whatever a user offers as an agent into something that every run can build afresh."""
+"""Turning whatever a user offers as an agent into something that every run can load afresh."""
 
-import importlib.util
 import os
 import re
 import sys
+import warnings
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from aocsi_agents import Agent, make_agent
+from aocsi_agents import make_agent
 from aocsi_agents.registry import AGENTS, split_options
-from aocsi_bench.entrants.adapters import as_agent, check_usable, is_model
-from aocsi_bench.entrants.entrant import BuiltIn, Entrant, ObjectEntrant, PerSeed
-from aocsi_bench.entrants.models import from_live, from_saved, names_models
+from aocsi_bench.entrants.adapters import check_usable, is_model
+from aocsi_bench.entrants.agent_files import from_agent_file
+from aocsi_bench.entrants.entrant import LOADING, Entrant, Place, one_for_each_seed
+from aocsi_bench.entrants.models import from_saved, live_model, names_models
+from aocsi_bench.entrants.objects import CopyInCaller, copy_in_new_process
+from aocsi_bench.entrants.trainers import trains_itself
+from aocsi_bench.isolation.contents import Contents
 from aocsi_bench.isolation.digests import digest
-from aocsi_bench.isolation.generators import seeded_globals
-from aocsi_bench.isolation.sources import OURS, SCRIPTS, Sources, file_of, is_installed
-from aocsi_gym.model.checks import unknown
+from aocsi_bench.isolation.packing import pack_for_run
+from aocsi_gym.model.checks import check_name
 
 _LABEL = re.compile(r"([^=()]+)=(.+)", re.DOTALL)
 _FILE = re.compile(r"(.+?\.py):(\w+\s*(?:\(.*\))?)", re.DOTALL)
 
 
-def entrants_of(agents: Any) -> list[Entrant]:
-    """One agent, a list of them, or a mapping from names to them or to one for each seed."""
+def entrants_of(agents: Any, in_process: bool = False) -> list[Entrant]:
+    """Return the entrants for what `evaluate` takes as its `agent`.
+
+    Args:
+        agents: One agent, a list of them, or a mapping from names to them or to one for each seed.
+        in_process: Whether users' code runs in this process, in place of a new one for each run.
+
+    Raises:
+        ValueError: If one is not an agent, or two different ones have the same name.
+    """
+    if loading := getattr(LOADING, "agent", None):
+        raise ValueError(
+            f"loading the agent {loading!r} starts another benchmark; "
+            'put that call under if __name__ == "__main__"'
+        )
     listed = agents if isinstance(agents, list | tuple) else [agents]
     named = agents.items() if isinstance(agents, Mapping) else [(None, one) for one in listed]
-    found = [_entrant(agent, None if name is None else str(name)) for name, agent in named]
+    place: Place = "caller" if in_process else "new process"
     by_name: dict[str, Entrant] = {}
-    for entrant in found:
-        if not entrant.name.strip():
-            raise ValueError("an agent's name must not be empty")
+    for name, agent in named:
+        entrant = _entrant(agent, None if name is None else str(name), place)
+        check_name("an agent's name", entrant.name, ValueError)
         if by_name.setdefault(entrant.name, entrant).fingerprint != entrant.fingerprint:
             raise ValueError(
                 f"two agents are called {entrant.name!r}; name them with NAME=AGENT, or in a dict"
@@ -41,79 +57,56 @@ def entrants_of(agents: Any) -> list[Entrant]:
     return list(by_name.values())
 
 
-def _entrant(agent: Any, name: str | None) -> Entrant:
+def _entrant(agent: Any, name: str | None, place: Place) -> Entrant:
     if isinstance(agent, str | Path):
-        with seeded_globals(0):  # loading a file or a model may draw from them, or seed them
-            return _from_text(str(agent).strip(), name)
+        return _from_text(str(agent).strip(), name, place)
     if isinstance(agent, list | tuple) and agent and name is not None:
-        each = [_entrant(one, name) for one in agent]
-        return PerSeed(name, ", ".join(one.given for one in each), dict(enumerate(each)))
+        each = [_entrant(one, name, place) for one in agent]
+        return one_for_each_seed(name, ", ".join(one.given for one in each), dict(enumerate(each)))
     built_in = {kind: known for known, kind in AGENTS.items()}
-    own = built_in.get(type(agent)) or str(getattr(agent, "__name__", type(agent).__name__))
-    if is_model(agent):
-        return from_live(agent, name or own, own)
-    check_usable(agent, own)
-    return ObjectEntrant(name or own, own, agent)
+    given = built_in.get(type(agent)) or str(getattr(agent, "__name__", type(agent).__name__))
+    check_usable(agent, given)
+    return _from_object(agent, name or given, given, place)
 
 
-def _from_text(text: str, name: str | None) -> Entrant:
+def _from_object(thing: Any, name: str, given: str, place: Place) -> Entrant:
+    load: Any = CopyInCaller(thing)
+    if is_model(thing):
+        contents, load = live_model(thing)
+    else:
+        contents = Contents(thing)
+        try:
+            if place == "new process":
+                if contents.shares_memory_with_torch():
+                    raise ValueError("a tensor and an array are in the same memory")
+                load = partial(copy_in_new_process, pack_for_run(thing))
+        except Exception as error:
+            place = "caller"
+            warnings.warn(
+                f"agent {name!r} cannot be pickled ({error}), so it runs in this process, where "
+                "one seed can leave things behind for the next. Create such objects in its start "
+                "method or in the trainer, or pass in_process=True",
+                stacklevel=5,
+            )
+    entrant = Entrant(name, given, contents.fingerprint, load, place, argv=list(sys.argv))
+    entrant.trains_itself = trains_itself(thing)
+    return entrant
+
+
+def _from_text(text: str, name: str | None, place: Place) -> Entrant:
     labelled = _LABEL.fullmatch(text)
     if labelled and not os.path.exists(text.rpartition(":")[0] or text):
-        return _from_text(labelled[2].strip(), name or labelled[1].strip())
+        return _from_text(labelled[2].strip(), name or labelled[1].strip(), place)
     if in_file := _FILE.fullmatch(text):
-        return _from_file(text, Path(in_file[1]), in_file[2], name)
+        return from_agent_file(text, Path(in_file[1]), in_file[2], name, place)
     if text.endswith(".py"):
         raise ValueError(f"say which agent in the file to use: {text}:MyAgent")
     if names_models(text) or (text and text not in AGENTS and os.path.isdir(text)):
-        return from_saved(text, name)
+        return from_saved(text, name, place)
     base, options = split_options(text)
     try:
         make_agent(text)  # a misspelt name or option stops the sweep before it starts
     except (ValueError, TypeError) as error:
         raise ValueError(f"agent {text!r}: {error}") from None
-    return BuiltIn(
-        name or text, text, digest(base, sorted(options.items())), partial(make_agent, text)
-    )
-
-
-def _from_file(text: str, path: Path, call: str, name: str | None) -> Entrant:
-    if not path.is_file():
-        raise ValueError(f"there is no agent file {path}")
-    (attribute, options), folder = split_options(call), path.resolve().parent
-    sources, module = Sources(folder), _module_name(path)
-    sources.hold(module, str(path.resolve()))
-    try:
-        with sources.importing(afresh=True):
-            check_usable(_load(module, attribute), attribute)
-    except (Exception, SystemExit) as error:
-        raise ValueError(f"cannot load {text}: {type(error).__name__}: {error}") from error
-    beside = [
-        source
-        for own, (file, source) in sorted(sources.held.items())
-        if own != module and Path(file).is_relative_to(folder)
-    ]
-    fingerprint = digest(sources.held[module][1], *beside, attribute, sorted(options.items()))
-    build = partial(_built_from_file, module, attribute, options)
-    return Entrant(name or call, text, fingerprint, build, sources)
-
-
-def _module_name(path: Path) -> str:
-    """The file's own name, so that what it pickles can be loaded, unless a library has that."""
-    name = path.stem
-    if not name.isidentifier() or name in (*SCRIPTS, *OURS, *sys.stdlib_module_names):
-        return f"aocsi_agent_{digest(name)[:8]}"
-    spec = None if name in sys.modules else importlib.util.find_spec(name)
-    taken = is_installed(file_of(name) or (spec and spec.origin) or "")
-    return f"aocsi_agent_{name}" if taken else name
-
-
-def _load(module: str, attribute: str) -> Any:
-    found = vars(importlib.import_module(module))
-    if attribute not in found:
-        names = [name for name, value in found.items() if callable(value)]
-        raise LookupError(unknown("name", attribute, names))
-    return found[attribute]
-
-
-def _built_from_file(module: str, attribute: str, options: dict[str, Any]) -> Agent:
-    return as_agent(_load(module, attribute), options)
+    fingerprint = digest(base, sorted(options.items()))
+    return Entrant(name or text, text, fingerprint, partial(make_agent, text))

@@ -27,6 +27,13 @@ def is_trainer(thing: Any) -> bool:
     return inside or getattr(thing, "aocsi_trainer", False) is True
 
 
+def trains_itself(thing: Any) -> bool:
+    """Return whether `thing` is handed a trial: a marked function, or a deep learner."""
+    return is_trainer(thing) or issubclass(
+        thing if isinstance(thing, type) else type(thing), SelfTraining
+    )
+
+
 def lacks_the_mark(thing: Any) -> bool:
     """Whether `thing` is a plain function that expects a trial."""
     names = inspect.isfunction(thing) and list(inspect.signature(thing).parameters)

@@ -1,1 +1,1 @@
-"""Keeping runs apart, and knowing what each rested on."""
+"""Taking a user's code to the process of a run, and seeding it there."""

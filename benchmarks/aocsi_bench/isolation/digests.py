@@ -1,15 +1,17 @@
-"""Short digests, which tell whether something is still what a folder recorded."""
+"""Short digests, which tell whether something is still what a run folder recorded."""
 
 import hashlib
-import os
-from functools import lru_cache
+from pathlib import Path
 
-ABSENT = "absent"
-_LARGE = 2**24  # bytes: such a file is read again only if its size or time has changed
+import aocsi_agents
+import aocsi_gym
+
+# Digests of the source that played a run, under "aocsi-gym", "agent", "module NAME" or "file PATH".
+Provenance = dict[str, str]
 
 
 def digest(*parts: object) -> str:
-    """A short digest of bytes, and of the text of anything else."""
+    """Return a short digest of bytes, and of the text of anything else."""
     state = hashlib.sha256()
     for part in parts:
         state.update(
@@ -18,17 +20,19 @@ def digest(*parts: object) -> str:
     return state.hexdigest()[:16]
 
 
-def file_digest(path: str) -> str:
-    """Of a file's content as it is now; `"absent"` if it cannot be read."""
-    try:
-        status = os.stat(path)
-        read = _content_digest if status.st_size > _LARGE else _content_digest.__wrapped__
-        return read(os.path.abspath(path), status.st_size, status.st_ctime_ns)
-    except OSError:
-        return ABSENT
+def content_digest(content: bytes) -> str:
+    """Return the digest that a `Provenance` holds for a file with this content."""
+    return digest(hashlib.sha256(content).digest())
 
 
-@lru_cache(maxsize=4096)
-def _content_digest(path: str, size: int, changed: int) -> str:
-    with open(path, "rb") as file:
-        return digest(hashlib.file_digest(file, "sha256").digest())
+_PLAYING_STAGES = ("isolation", "entrants", "play", "ceilings")
+_FOLDERS = [Path(package.__file__ or "").parent for package in (aocsi_gym, aocsi_agents)]
+_FOLDERS += [Path(__file__).parents[1] / stage for stage in _PLAYING_STAGES]
+# Of all of our source that decides a run's result.
+OUR_DIGEST = digest(
+    *(
+        file.read_bytes().replace(b"\r", b"")
+        for folder in _FOLDERS
+        for file in sorted(folder.rglob("*.py"))
+    )
+)

@@ -1,69 +1,195 @@
-"""Pickling users' objects so that they behave in another process as they do here."""
+"""Pickling a user's objects by value, so that they behave elsewhere as they do here.
 
+Saved agents name `global_generator` and `_cached` by this module's path.
+"""
+
+import dis
 import functools
+import importlib
 import io
+import marshal
 import random
-from collections import Counter
-from collections.abc import Iterable, Mapping
+import sys
+import threading
+import types
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import cloudpickle
 import numpy as np
 
-from aocsi_bench.isolation.sources import SCRIPTS
+from aocsi_bench.isolation.sources import SCRIPTS, users_modules
 
-GENERATORS = ("random", "numpy")
-CACHED: Any = type(functools.cache(len))
+_Modules = dict[str, types.ModuleType]
+_CACHED_FUNCTION: Any = type(functools.cache(len))
+_REGISTRY_LOCK = threading.RLock()
+
+
+@contextmanager
+def users_code_by_value() -> Iterator[_Modules]:
+    """Make cloudpickle store the user's classes and functions themselves, and not their names.
+
+    Yields:
+        The user's modules by name, with the script's.
+    """
+    with _REGISTRY_LOCK, ExitStack() as stack:
+        for name, module in (modules := users_modules()).items():
+            if name not in cloudpickle.list_registry_pickle_by_value():
+                cloudpickle.register_pickle_by_value(module)
+                stack.callback(cloudpickle.unregister_pickle_by_value, module)
+        yield modules | {name: sys.modules[name] for name in SCRIPTS if name in sys.modules}
 
 
 def global_generator(name: str) -> Any:
-    """The generator behind the functions of `random`, or of `numpy.random`."""
+    """Return the generator behind the functions of `random`, `numpy` or `torch`."""
+    if name == "torch":
+        return importlib.import_module(name).default_generator
     return {"random": random.random, "numpy": np.random.random}[name].__self__  # type: ignore[attr-defined]
 
 
-def shared_views(things: Iterable[Any]) -> dict[int, tuple]:
-    """The arguments of `view_of`, by id, for arrays whose memory others among `things` share."""
-    arrays = [own for own in things if type(own) is np.ndarray]
-    wholes = [own.base if type(own.base) is np.ndarray else own for own in arrays]
-    users = Counter(map(id, wholes))
-    return {
-        id(own): (whole, own.shape, own.dtype, own.ctypes.data - whole.ctypes.data, own.strides)
-        for own, whole in zip(arrays, wholes, strict=True)
-        if own is not whole and users[id(whole)] > 1 and whole.flags.forc and own.size
-    }
+class Packer(cloudpickle.Pickler):
+    """A pickler under which the global generators stay those of the process that loads."""
+
+    warns = True
+
+    def __init__(self, file: Any, modules: _Modules) -> None:
+        super().__init__(file)
+        self.modules = modules
+        loaded = {"random", "numpy", "torch"} & sys.modules.keys()
+        self.global_generators = {id(global_generator(name)): name for name in loaded}
+
+    def reducer_override(self, thing: Any) -> Any:
+        if id(thing) in self.global_generators:
+            return global_generator, (self.global_generators[id(thing)],)
+        if type(thing) is _CACHED_FUNCTION and (
+            thing.__module__ in self.modules or "<" in thing.__qualname__
+        ):
+            if self.warns and thing.cache_info().currsize:
+                warnings.warn(
+                    f"what {thing.__qualname__} has cached cannot be pickled, so it will be called "
+                    "again. If a cached object was changed afterwards, keep that in a variable",
+                    stacklevel=2,
+                )
+            return _cached, (thing.__wrapped__, thing.cache_parameters())
+        return super().reducer_override(thing)
 
 
-def view_of(whole: np.ndarray, shape: tuple, dtype: Any, offset: int, strides: tuple) -> np.ndarray:
-    """An array in the memory of another."""
-    return np.ndarray(shape, dtype, whole.ravel("K"), offset, strides)
+class _SavingPacker(Packer):
+    def reducer_override(self, thing: Any) -> Any:
+        if isinstance(thing, types.FunctionType) and thing.__module__ in self.modules:
+            for name in _modules_used(thing.__code__, thing.__globals__) & self.modules.keys():
+                warnings.warn(
+                    f"{thing.__qualname__} looks up the module {name} as it runs, so the saved "
+                    "agent will read that from its file, without what training has changed in it",
+                    stacklevel=2,
+                )
+        return super().reducer_override(thing)
 
 
-def pack(thing: Any, views: Mapping[int, tuple] | None = None) -> bytes:
-    """`thing` pickled. The global generators stay those of the process, and `views` stay views."""
+class RunPacker(Packer):
+    """A pickler for a run's process, where the user's code goes back into its modules.
 
-    class Packer(cloudpickle.Pickler):
-        def reducer_override(self, own: Any) -> Any:
-            for name in GENERATORS:
-                if own is global_generator(name):
-                    return global_generator, (name,)
-            if views and id(own) in views:
-                return view_of, views[id(own)]
-            if type(own) is CACHED and (own.__module__ in SCRIPTS or "<" in own.__qualname__):
-                return _cached, (own.__wrapped__, own.cache_parameters())
-            return super().reducer_override(own)
+    With cloudpickle alone, a module and its functions would have different globals, and plain
+    pickle, as in `torch.save` or `multiprocessing`, would not find the user's classes.
 
-    file = io.BytesIO()
-    Packer(file).dump(thing)
+    Attributes:
+        definitions: The module-level functions and classes so far, with their module and name.
+            With them come the modules that functions use in ways that cloudpickle cannot see.
+    """
+
+    def __init__(self, file: Any, modules: _Modules) -> None:
+        super().__init__(file, modules)
+        self.globals_ref |= {id(vars(each)): _Globals(each) for each in self.modules.values()}
+        self.definitions: list[tuple[_Globals, str, Any]] = []
+
+    def reducer_override(self, thing: Any) -> Any:
+        if isinstance(thing, types.ModuleType) and thing in self.modules.values():
+            variables = {key: value for key, value in vars(thing).items() if key[:2] != "__"}
+            return _module, _Globals(thing).identity, variables
+        if isinstance(thing, type | types.FunctionType) and thing.__module__ in self.modules:
+            home, name = self.modules[thing.__module__], thing.__qualname__
+            if vars(home).get(name) is thing:
+                self.definitions.append((_Globals(home), name, thing))
+        if isinstance(thing, types.FunctionType) and thing.__module__ in self.modules:
+            for name in sorted(
+                _modules_used(thing.__code__, thing.__globals__) & self.modules.keys()
+            ):
+                self.definitions.append((_Globals(self.modules[name]), "", self.modules[name]))
+        if isinstance(thing, types.CodeType):  # cloudpickle would drop its file from tracebacks
+            return marshal.loads, (marshal.dumps(thing),)
+        whole = thing.base if type(thing) is np.ndarray else None
+        if type(whole) is np.ndarray and whole.flags.forc and thing.size and whole.dtype != object:
+            offset = thing.ctypes.data - whole.ctypes.data
+            return _view, (whole, thing.shape, thing.dtype, offset, thing.strides)
+        return super().reducer_override(thing)
+
+
+def pack(thing: Any) -> bytes:
+    """Return `thing` as a pickle that loads without the user's files."""
+    with users_code_by_value() as modules:
+        _SavingPacker(file := io.BytesIO(), modules).dump(thing)
     return file.getvalue()
 
 
-def travels(thing: Any) -> bool:
-    """Whether `thing` can be packed."""
-    try:
-        pack(thing)
-    except Exception:
-        return False
-    return True
+def pack_for_run(thing: Any) -> bytes:
+    """Return `thing` as a pickle for `unpack_in_run`."""
+    with users_code_by_value() as modules:
+        packer = RunPacker(file := io.BytesIO(), modules)
+        packer.dump((thing, packer.definitions))  # the list is full by the time that it is reached
+    return file.getvalue()
+
+
+def unpack_in_run(packed: bytes) -> Any:
+    """Load what `pack_for_run` made. This changes the user's modules, and `__main__`."""
+    thing, definitions = cloudpickle.loads(packed)
+    for variables, name, definition in definitions:
+        if name:
+            variables[name] = definition
+    return thing
+
+
+def _modules_used(code: types.CodeType, variables: dict[str, Any]) -> set[str]:
+    """Return the top-level packages that code imports, and its module if it reads it by name."""
+    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
+    used = {
+        (variables.get("__package__") or "" if level.argval else step.argval).partition(".")[0]
+        for level, step in zip(steps, steps[2:], strict=False)
+        if step.opname == "IMPORT_NAME"
+    }
+    if any(step.opname == "LOAD_GLOBAL" and step.argval in ("globals", "eval") for step in steps):
+        used.add(variables.get("__name__"))
+    nested = [constant for constant in code.co_consts if isinstance(constant, types.CodeType)]
+    return used.union(*(_modules_used(inner, variables) for inner in nested))
+
+
+class _Globals:
+    """Stands in a pickle for the globals of a module."""
+
+    def __init__(self, module: types.ModuleType) -> None:
+        place = {key: vars(module).get(key) for key in ("__file__", "__package__")}
+        self.identity = module.__name__, {key: value for key, value in place.items() if value}
+
+    def __reduce__(self) -> tuple:
+        return _globals_of, self.identity
+
+
+def _module(name: str, place: dict[str, str]) -> types.ModuleType:
+    if name not in SCRIPTS:
+        with suppress(Exception, SystemExit):  # all that the agent uses is in the pickle anyway
+            return importlib.import_module(name)
+    module = sys.modules.setdefault(name, types.ModuleType(name))
+    vars(module).update(place)
+    return module
+
+
+def _globals_of(name: str, place: dict[str, str]) -> dict[str, Any]:
+    return vars(_module(name, place))
+
+
+def _view(whole: np.ndarray, shape: tuple, dtype: Any, offset: int, strides: tuple) -> np.ndarray:
+    return np.ndarray(shape, dtype, whole.ravel("K"), offset, strides)
 
 
 def _cached(function: Any, parameters: dict[str, Any]) -> Any:

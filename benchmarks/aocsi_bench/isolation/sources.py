@@ -1,133 +1,99 @@
-"""Users' own modules: telling them from libraries, and running them afresh from held text."""
+"""Users' own modules: telling them from libraries, and importing them from text that is held."""
 
-import hashlib
 import importlib.util
-import os
-import site
 import sys
 import sysconfig
 import types
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from importlib.machinery import ModuleSpec
+from contextlib import contextmanager
+from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 from typing import Any
 
-from aocsi_bench.isolation.digests import digest, file_digest
+from aocsi_bench.isolation.digests import content_digest
 
 OURS = ("aocsi_gym", "aocsi_agents", "aocsi_bench")
-# We hold on to their classes, so they are never run afresh, even from a checkout.
-_LIBRARIES = {*OURS, "gymnasium", "numba", "numpy", "sb3_contrib", "stable_baselines3", "torch"}
-_INSTALLED = tuple(
-    os.path.join(folder, "")
-    for folder in (
-        sysconfig.get_path("stdlib"),
-        *site.getsitepackages(),
-        site.getusersitepackages(),
-    )
-)
 SCRIPTS = ("__main__", "__mp_main__")
+# These are libraries even when they are run from a checkout.
+_LIBRARIES = {*OURS, "gymnasium", "jax", "numba", "sb3_contrib", "stable_baselines3", "torch"}
+_STANDARD_LIBRARY = sysconfig.get_path("stdlib")
 
 
-def is_installed(path: str) -> bool:
-    """Whether a file belongs to Python or to an installed package."""
-    return path.startswith(_INSTALLED) or f"{os.sep}site-packages{os.sep}" in path
-
-
-def is_users_module(name: str | None) -> bool:
-    """Whether a module is the user's own code, which other machines will not have."""
-    if not name or name.partition(".")[0] in _LIBRARIES:
+def is_users_file(module_name: str, file: object) -> bool:
+    """Return whether a module is Python source that was not installed, as by pip or conda."""
+    if not isinstance(file, str) or not file.endswith(".py"):
         return False
-    if name in SCRIPTS or name not in sys.modules:
-        return True
-    place = file_of(name) or next(iter(_attribute(name, "__path__") or ()), "")
-    return isinstance(place, str) and os.path.exists(place) and not is_installed(place)
+    if file.startswith(_STANDARD_LIBRARY) or "site-packages" in file or "dist-packages" in file:
+        return False
+    if module_name in SCRIPTS or module_name.partition(".")[0] in _LIBRARIES:
+        return False
+    depth = module_name.count(".") + file.endswith("__init__.py")
+    return not any(any(root.glob("*.dist-info")) for root in Path(file).parents[depth : depth + 1])
 
 
-def file_of(name: str) -> str:
-    """The file of a loaded module, or an empty text."""
-    return str(_attribute(name, "__file__") or "")
-
-
-def _attribute(name: str, key: str) -> Any:
-    module = sys.modules.get(name)
-    return vars(module).get(key) if type(module) is types.ModuleType else None
-
-
-def loaded_users_modules() -> list[str]:
-    """Those that are loaded now, but for the running script."""
-    return [name for name in list(sys.modules) if name not in SCRIPTS and is_users_module(name)]
+def users_modules() -> dict[str, types.ModuleType]:
+    """Return the user's own modules that are loaded now, by name. The script is not among them."""
+    return {
+        name: module
+        for name, module in sys.modules.copy().items()
+        if type(module) is types.ModuleType
+        and vars(module).get("__name__") == name
+        and is_users_file(name, vars(module).get("__file__"))
+    }
 
 
 class Sources:
-    """The text of users' modules, each as it was when first imported, and an import hook for them.
+    """An import hook that holds the text of a user's modules, as each was when first imported.
 
-    So a sweep runs one version of the code, never an outdated `.pyc`, and also where the files do
-    not exist.
+    So a sweep plays one version of an agent file, also on machines that do not have the file.
 
     Attributes:
-        folder: Where imports look first, as they would for a script there.
-        held: File and text, by module name.
+        held: Each module's file and text, by its name.
     """
 
     def __init__(self, folder: Path | None = None) -> None:
-        self.folder = folder
+        self._folders = [str(folder)] if folder else []  # searched first, as for a script there
         self.held: dict[str, tuple[str, bytes]] = {}
-        self._path = [os.path.abspath(entry) for entry in sys.path]
-
-    def hold(self, name: str, file: str) -> None:
-        """Keep a module's text, unless it is kept already."""
-        if name not in self.held:
-            self.held[name] = (os.path.abspath(file), Path(file).read_bytes())
 
     @contextmanager
-    def importing(self, afresh: bool) -> Iterator[None]:
-        """Import through this hook, and unload afterwards whatever of the user's was imported.
-
-        With `afresh`, users' modules that are already loaded are hidden meanwhile.
-        """
-        hidden = _unload(loaded_users_modules()) if afresh else {}
-        before, path = set(sys.modules), sys.path.copy()
-        sys.path[:] = self._search_path()
-        sys.meta_path.insert(0, self)
-        importlib.invalidate_caches()
+    def importing(self) -> Iterator[None]:
+        """Import the user's modules through this hook, and unload those modules afterwards."""
+        hidden = {name: sys.modules.pop(name) for name in self.held.keys() & sys.modules.keys()}
+        sys.path[:0] = self._folders
+        sys.meta_path.insert(sys.meta_path.index(PathFinder), self)
         try:
             yield
         finally:
             sys.meta_path.remove(self)
-            _unload([name for name in loaded_users_modules() if name not in before])
-            sys.path[:] = path + [new for new in sys.path if new not in path and is_installed(new)]
+            for folder in set(self._folders) & set(sys.path):
+                sys.path.remove(folder)
+            for name in self.held:
+                sys.modules.pop(name, None)
             sys.modules.update(hidden)
 
-    def digest_of(self, name: str) -> str:
-        """Of the text that importing `name` would run."""
+    def digest_of(self, name: str) -> str | None:
+        """Return the digest of the text that importing `name` would run, if there is any."""
         if name in self.held:
-            return digest(hashlib.sha256(self.held[name][1]).digest())
-        spec, path = None, self._search_path()
-        for end in range(1, name.count(".") + 2):
-            spec = self._found(".".join(name.split(".")[:end]), path)
-            # A namespace package's path looks for its parent in sys.modules.
-            places = spec and spec.submodule_search_locations
-            path = list(getattr(places, "_path", places) or ())
-        return file_digest(file_of(name) or (spec and spec.origin) or "")
+            return content_digest(self.held[name][1])
+        for folder in self._folders + sys.path:
+            stem = Path(folder, *name.split("."))
+            for file in filter(Path.is_file, (stem / "__init__.py", stem.with_suffix(".py"))):
+                return content_digest(file.read_bytes())
+        return None
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        """Claim the user's modules, and the folders that hold those whose text is held."""
-        top = name.partition(".")[0]
-        if top in _LIBRARIES or (top != name and not is_users_module(top)):
-            return None
-        spec = None if name in self.held else self._found(name, path)
-        if spec and spec.origin and spec.origin.endswith(".py") and not is_installed(spec.origin):
-            self.hold(name, spec.origin)
+        spec = None if name in self.held else PathFinder.find_spec(name, path)
+        if spec and spec.origin and is_users_file(name, spec.origin):
+            self.held[name] = spec.origin, Path(spec.origin).read_bytes()
         if name in self.held:
             loader: Any = self
             return importlib.util.spec_from_file_location(name, self.held[name][0], loader=loader)
         if spec is None and any(held.startswith(f"{name}.") for held in self.held):
-            return ModuleSpec(name, None, is_package=True)
+            return ModuleSpec(name, None, is_package=True)  # a folder without an __init__.py
         return spec
 
     def is_package(self, name: str) -> bool:
-        return Path(self.held[name][0]).name == "__init__.py"
+        return self.held[name][0].endswith("__init__.py")
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None
@@ -135,26 +101,3 @@ class Sources:
     def exec_module(self, module: types.ModuleType) -> None:
         file, source = self.held[module.__name__]
         exec(compile(source, file, "exec", dont_inherit=True), vars(module))
-
-    def _search_path(self) -> list[str]:
-        first = [str(self.folder)] if self.folder else []
-        return first + sys.path + [entry for entry in self._path if entry not in sys.path]
-
-    def _found(self, name: str, path: Any) -> ModuleSpec | None:
-        for finder in sys.meta_path:
-            if not isinstance(finder, Sources):
-                with suppress(KeyError):
-                    if spec := finder.find_spec(name, path):
-                        return spec
-        return None
-
-
-def _unload(names: list[str]) -> dict[str, types.ModuleType]:
-    """Take modules out of `sys.modules`, but for compiled ones, which cannot be loaded twice."""
-    names = [name for name in names if not file_of(name) or file_of(name).endswith(".py")]
-    gone = {name: sys.modules.pop(name) for name in names}
-    for name, module in gone.items():
-        parent, _, child = name.rpartition(".")
-        if _attribute(parent, child) is module:
-            delattr(sys.modules[parent], child)
-    return gone

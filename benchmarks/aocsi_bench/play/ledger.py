@@ -1,6 +1,8 @@
 """One phase of one run: its episodes go out in order, and a row comes back for each."""
 
-from contextlib import AbstractContextManager, nullcontext
+import os
+import threading
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,15 @@ from aocsi_gym.primitives.draws import next_key
 
 # USERS: processes that meter into it. SHORTER: episodes that were shorter than the one before.
 EPISODES_OUT, ROWS_IN, USERS, LAST_LENGTH, SHORTER = range(5)
+CLOSED = 2**40  # is added to USERS
+
+# Held while a ledger changes, since a trainer may step its environments in several threads.
+THREAD_LOCK = threading.RLock()
+if hasattr(os, "register_at_fork"):  # or a child could inherit it from a thread that it lacks
+    _release = THREAD_LOCK.release
+    os.register_at_fork(
+        before=THREAD_LOCK.acquire, after_in_parent=_release, after_in_child=_release
+    )
 
 
 class Ledger:
@@ -41,6 +52,11 @@ class Ledger:
         """The rows so far."""
         return self._rows
 
+    @property
+    def is_closed(self) -> bool:
+        """Whether no further slot may be played. Only a shared ledger is ever closed."""
+        return self.counts[USERS] >= CLOSED
+
     def in_force(self) -> Scenario:
         """The statistics for the slots that are played now."""
         return self.statistics[min(self.counts[ROWS_IN], len(self.statistics) - 1)]
@@ -50,8 +66,8 @@ class Ledger:
         return list(map(id, self.periods)).index(id(self.in_force()))
 
     def locked(self) -> AbstractContextManager:
-        """Hold this while changing the ledger, if it has several users."""
-        return nullcontext()
+        """Hold this while changing the ledger."""
+        return THREAD_LOCK
 
     def next_keys(self, count: int) -> list[int]:
         """The keys of the next episodes: those that `reset` gives after the phase's seed."""
@@ -75,11 +91,16 @@ class Ledger:
         self._keep(self._row(tally, account))
         self.counts[ROWS_IN] += 1
 
-    def rows_and_rest(self) -> list[Row]:
-        """The rows, and a short one of the slots played since."""
+    def slots_played(self) -> int:
+        """Return how many slots have been counted."""
+        return self.counts[ROWS_IN] * self.scenario.horizon + int(self.tally.sums[0, SLOTS])
+
+    def close(self) -> list[Row]:
+        """Return the rows, and a short one of the slots played since."""
         with self.locked():
             rows, rest = list(self.rows), Tally(*map(np.array, self.tally))
-            return [*rows, self._row(rest, 0)] if rest.sums[0, SLOTS] else rows
+            follows_on = len(rows) == self.counts[ROWS_IN]
+            return [*rows, self._row(rest, 0)] if rest.sums[0, SLOTS] and follows_on else rows
 
     def _row(self, tally: Tally, account: int) -> Row:
         row = {"phase": self.phase, "episode": self.counts[ROWS_IN] + 1}

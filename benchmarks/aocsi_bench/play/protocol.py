@@ -8,6 +8,7 @@ from aocsi_gym import Scenario
 
 HELD_OUT = 2**40  # phase eval of seed s is the environment's seed s + HELD_OUT
 PHASES = ("train", "eval")
+OVERDRAFT = 1.05  # of the budget is still ranked: most libraries round it up to a whole rollout
 
 Row = dict[str, Any]
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from aocsi_bench.play.forecast import Forecast, new_forecast
-from aocsi_bench.play.ledger import ROWS_IN, USERS, Ledger
+from aocsi_bench.play.ledger import ROWS_IN, THREAD_LOCK, USERS, Ledger
 from aocsi_bench.play.meter import Tally, measure_step, new_tally
 from aocsi_gym import Scenario
 from aocsi_gym.engine.kinds import Kinds
@@ -65,10 +65,7 @@ class MeteringReferee:
     def slot_played(self, idle: np.ndarray | None) -> None:
         """Meter it, lane by lane, and close each row as it fills."""
         counts = self.ledger.counts
-        if counts[USERS] > 1:
-            with self.ledger.locked():
-                self._add_slot(idle)
-        else:
+        with self.ledger.locked() if counts[USERS] > 1 else THREAD_LOCK:
             self._add_slot(idle)
         if counts[ROWS_IN] != self._rows_seen and len(self.ledger.periods) > 1:
             self._rows_seen = counts[ROWS_IN]
@@ -84,6 +81,10 @@ class MeteringReferee:
         periods = self.periods if idle is None else np.where(idle, -1, self.periods)
         while lane := self._measure(periods, lane):
             self.ledger.close_row(self.tally, (lane - 1) % len(self.tally.sums))
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        # A saved policy may hold its training environment, which must load without the run.
+        return (type(None), ()) if self.ledger.is_closed else super().__reduce_ex__(protocol)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_tables": None, "_measure": None}

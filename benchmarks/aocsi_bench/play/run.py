@@ -13,12 +13,15 @@ from aocsi_bench.entrants.adapters import as_agent, check_usable
 from aocsi_bench.entrants.saving import saved
 from aocsi_bench.play.ledger import Ledger
 from aocsi_bench.play.phase import play_phase
-from aocsi_bench.play.protocol import PHASES, Protocol, Row
+from aocsi_bench.play.protocol import OVERDRAFT, Protocol, Row
 from aocsi_bench.play.stopwatch import working_time
-from aocsi_bench.play.trial import Trial, trial_ledger
+from aocsi_bench.play.trial import Trial
 from aocsi_gym import Scenario
 
-_OVERDRAFT = 1.05  # of the budget: most libraries round it up to a whole rollout
+_NOT_COUNTED = (
+    "none of its training slots was counted. Train in environments of this scenario, from the "
+    "trial or gym.make; give a policy that was trained elsewhere without @trainer"
+)
 
 Watch = Callable[[Ledger], AbstractContextManager]
 
@@ -38,6 +41,13 @@ class Outcome:
     may_learn: bool = False  # though it has no `observe`, since its own `act` sees what was found
     irregular: list[int] = field(default_factory=list)  # see `Ledger.irregular`
 
+    def take_training(self, ledger: Ledger, rows: list[Row]) -> None:
+        """Note what an agent that trains itself has played. `rows` are those of `ledger`."""
+        self.rows, self.irregular = rows, ledger.irregular()
+        self.slots_used = ledger.slots_played()
+        if (kept := sum(row["length"] for row in rows)) < self.slots_used:
+            self.unranked = f"the temporary folder was full, so its curve ends after {kept:,} slots"
+
 
 def run(
     agent: Agent,
@@ -46,27 +56,29 @@ def run(
     protocol: Protocol,
     keep_model: bool = False,
     watch: Watch = nullcontext,
+    training: Ledger | None = None,
 ) -> Outcome:
     """Train and evaluate `agent`. `scenario` already has this seed's statistics.
 
-    Training takes place within `watch(ledger)`.
+    Training takes place within `watch(training)`. By default that ledger is a new one, which
+    counts only the environments that the harness makes, in this process.
     """
     began, outcome, budget = working_time(), Outcome(), protocol.episodes * scenario.horizon
-    training, held_out = (Ledger(scenario, seed, protocol, phase) for phase in PHASES)
+    training = training or Ledger(scenario, seed, protocol, "train")
+    held_out = Ledger(scenario, seed, protocol, "eval")
     agent.start(Problem.of(scenario, agent.known_statistics), seed)
     returned: Any = agent
     if agent.pretrained:
         outcome.slots_used = None
     elif isinstance(agent, SelfTraining):
-        with trial_ledger(scenario, seed, protocol) as ledger:
-            with watch(ledger):
-                returned = agent.train(Trial(ledger))
-            outcome.rows, outcome.irregular = ledger.close(), ledger.irregular()
-        outcome.slots_used = used = sum(row["length"] for row in outcome.rows) or None
-        if used and used > _OVERDRAFT * budget:
-            outcome.unranked = (
-                f"it trained on {used:,} slots, over 5% above the budget of {budget:,}"
-            )
+        with watch(training):
+            returned = agent.train(Trial(training))
+        outcome.take_training(training, training.close())
+        if not outcome.slots_used:
+            outcome.slots_used, outcome.unranked = None, _NOT_COUNTED
+        elif outcome.slots_used > OVERDRAFT * budget:
+            used = f"{outcome.slots_used:,} slots"
+            outcome.unranked = f"it trained on {used}, over 5% above the budget of {budget:,}"
     else:
         with watch(training):
             play_phase(agent, training)

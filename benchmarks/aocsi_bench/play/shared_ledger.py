@@ -1,29 +1,46 @@
-"""A training ledger in a folder, which any process can meter into and which outlives a crash."""
+"""A training ledger in a folder, which any process can count into and which outlives a crash."""
 
 import mmap
 import os
 import pickle
-import threading
+import tempfile
 import weakref
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
+from filelock import FileLock, lock_descriptor, unlock_descriptor
 
-from aocsi_bench.play.ledger import ROWS_IN, USERS, Ledger
+from aocsi_bench.play.ledger import CLOSED, ROWS_IN, THREAD_LOCK, USERS, Ledger
 from aocsi_bench.play.meter import Tally
-from aocsi_bench.play.protocol import Protocol, Row
+from aocsi_bench.play.protocol import OVERDRAFT, Protocol, Row
 from aocsi_gym import Scenario
 from aocsi_gym.io.files import write_atomically
 
-_CLOSED = 2**40  # users
+_MOST_RESERVED = 2**26  # bytes
 _OPEN: "weakref.WeakValueDictionary[Path, SharedLedger]" = weakref.WeakValueDictionary()
-_THREADS = threading.RLock()  # a file lock is the whole process's
+
+
+@contextmanager
+def writing_temporary_files() -> Iterator[None]:
+    """Give an `OSError` within a message that names the temporary folder."""
+    try:
+        yield
+    except OSError as error:
+        raise OSError(
+            error.errno,
+            f"cannot write to the temporary folder {tempfile.tempdir or ''}: "
+            f"{error.strerror or error}. Make room there, or set TMPDIR",
+        ) from None
 
 
 class SharedLedger(Ledger):
-    """Its counts and its tally are a mapped file, and its rows are appended to another.
+    """Its counts and its tally are a mapped file, and its rows are records of one size in another.
+
+    Room for the budget is taken before training starts. If a row cannot be written all the same,
+    the process that closed it keeps it and tries again, so a full disk never stops the training.
 
     Attributes:
         given: The scenario before its statistics were drawn.
@@ -31,77 +48,112 @@ class SharedLedger(Ledger):
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.given, seed, protocol = pickle.loads((folder / "plan").read_bytes())
+        self.given, seed, protocol = self.plan_of(folder)
         super().__init__(self.given.for_seed(seed), seed, protocol, "train")
-        sizes = [len(self.counts), *(array.size for array in self.tally)]
-        self._file = self._opened("state")
-        os.ftruncate(self._file, 8 * sum(sizes))
-        memory = mmap.mmap(self._file, 0)
+        sizes, self._record_size = _layout(self)
+        with (folder / "state").open("r+b") as file:
+            memory = mmap.mmap(file.fileno(), 0)
         self.counts = memoryview(memory).cast("q")
         _, *parts = np.split(np.frombuffer(memory), np.cumsum(sizes)[:-1])
         self.tally = Tally(*map(np.reshape, parts, map(np.shape, self.tally)))
-        self._log, self._read = self._opened("rows", os.O_APPEND), 0
+        self._unwritten: dict[int, bytes] = {}
+        self._open_lock()
 
     @staticmethod
     def begin(folder: Path, scenario: Scenario, seed: int, protocol: Protocol) -> None:
-        """Say what the ledger in this folder is of, unless another process has just done so."""
-        mine = folder / f"plan-{os.getpid()}"
-        write_atomically(mine, pickle.dumps((scenario, seed, protocol)))
-        with suppress(FileExistsError):
-            os.link(mine, folder / "plan")
+        """Create the ledger's files in `folder`, unless another process has just done so."""
+        sizes, record_size = _layout(Ledger(scenario.for_seed(seed), seed, protocol, "train"))
+        reserved = min(record_size * int(OVERDRAFT * protocol.episodes + 1), _MOST_RESERVED)
+        with writing_temporary_files(), FileLock(folder / "begin.lock"):
+            if not SharedLedger.has_begun(folder):
+                # Real zeros: a write to a hole in a mapped file would crash on a full disk.
+                for name, size in (("state", 8 * sum(sizes)), ("rows", reserved), ("lock", 0)):
+                    (folder / name).write_bytes(bytes(size))
+                write_atomically(folder / "plan", pickle.dumps((scenario, seed, protocol)))
+
+    @staticmethod
+    def has_begun(folder: Path) -> bool:
+        """Return whether `folder` holds a ledger."""
+        return (folder / "plan").exists()
+
+    @staticmethod
+    def plan_of(folder: Path) -> tuple[Scenario, int, Protocol]:
+        """Return the scenario, the seed and the protocol that the ledger began with."""
+        return pickle.loads((folder / "plan").read_bytes())
 
     @staticmethod
     def joined(folder: Path) -> "SharedLedger":
-        """This process's own, to meter into."""
-        if (ledger := _OPEN.get(folder)) is None:
-            ledger = _OPEN[folder] = SharedLedger(folder)
-            ledger._count_user()
+        """Return this process's own view of the ledger, to count into."""
+        with THREAD_LOCK:
+            if (ledger := _OPEN.get(folder)) is None:
+                ledger = _OPEN[folder] = SharedLedger(folder)
+                ledger._count_user()
         return ledger
 
     @property
     def rows(self) -> list[Row]:
-        with _THREADS:
-            if len(self._rows) < self.counts[ROWS_IN]:
-                with (self.folder / "rows").open("rb") as file:
-                    file.seek(self._read)
-                    for _ in range(self.counts[ROWS_IN] - len(self._rows)):
-                        self._rows.append(pickle.load(file))
-                    self._read = file.tell()
+        """The rows so far, up to the first that another process could not write."""
+        with THREAD_LOCK, (self.folder / "rows").open("rb") as file:
+            for number in range(len(self._rows), self.counts[ROWS_IN]):
+                file.seek(number * self._record_size)
+                record = self._unwritten.get(number) or file.read(self._record_size)
+                if record[:4] != _checksum(record[4:]) or len(record) < self._record_size:
+                    break
+                self._rows.append(pickle.loads(record[4:]))
         return self._rows
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        if self.counts[USERS] >= _CLOSED:
-            raise RuntimeError("this environment's trial is over; the policy must act on its own")
-        with _THREADS:
-            os.lockf(self._file, os.F_LOCK, 0)
+        with THREAD_LOCK:
+            lock_descriptor(self._lock, poll_interval=1e-4)
             try:
+                if self.is_closed:
+                    raise RuntimeError(
+                        "this environment's trial is over; the policy must act on its own"
+                    )
                 yield
             finally:
-                os.lockf(self._file, os.F_ULOCK, 0)
+                unlock_descriptor(self._lock)
 
     def close(self) -> list[Row]:
-        """All that was played. No further slot can be."""
-        rows = self.rows_and_rest()
-        self.counts[USERS] += _CLOSED
-        return rows
+        """Return all that was played. No further slot can be."""
+        if not self.is_closed:
+            self._final_rows = super().close()
+            self.counts[USERS] += CLOSED
+        return self._final_rows
 
-    def _opened(self, name: str, flags: int = 0) -> int:
-        flags |= os.O_RDWR | os.O_CREAT | getattr(os, "O_BINARY", 0)
-        weakref.finalize(self, os.close, file := os.open(self.folder / name, flags, 0o600))
-        return file
+    def _open_lock(self) -> None:
+        self._lock = os.open(self.folder / "lock", os.O_RDWR)
+        weakref.finalize(self, os.close, self._lock)
 
     def _count_user(self) -> None:
-        if self.counts[USERS] < _CLOSED:
-            with self.locked():
-                self.counts[USERS] += 1
+        with suppress(RuntimeError), self.locked():  # it is closed
+            self.counts[USERS] += 1
 
     def _keep(self, row: Row) -> None:
-        os.write(self._log, pickle.dumps(row))
+        content = pickle.dumps(row).ljust(self._record_size - 4)
+        self._unwritten[self.counts[ROWS_IN]] = _checksum(content) + content
+        with suppress(OSError), (self.folder / "rows").open("r+b") as file:
+            while self._unwritten:
+                number = next(iter(self._unwritten))
+                file.seek(number * self._record_size)
+                file.write(self._unwritten[number])
+                file.flush()
+                del self._unwritten[number]
 
     def __reduce__(self) -> tuple:
         self._count_user()  # before the other process can begin
         return SharedLedger.joined, (self.folder,)
+
+
+def _layout(ledger: Ledger) -> tuple[list[int], int]:
+    """Return how many numbers the counts and each part of the tally have, and a record's bytes."""
+    sizes = [len(ledger.counts), *(array.size for array in ledger.tally)]
+    return sizes, 1024 + 10 * ledger.tally.sums.size
+
+
+def _checksum(content: bytes) -> bytes:
+    return zlib.crc32(content).to_bytes(4)
 
 
 def _before_fork() -> None:
@@ -109,10 +161,11 @@ def _before_fork() -> None:
         ledger._count_user()
 
 
-def _in_child() -> None:
-    global _THREADS
-    _THREADS = threading.RLock()  # another thread may have held it
+def _after_fork() -> None:
+    for ledger in list(_OPEN.values()):
+        if not ledger.is_closed:
+            ledger._open_lock()  # an inherited descriptor would share the parent's lock
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_before_fork, after_in_child=_in_child)
+    os.register_at_fork(before=_before_fork, after_in_child=_after_fork)

@@ -3,23 +3,15 @@
 from __future__ import annotations
 
 import math
-import os
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from itertools import groupby
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 
 from aocsi_agents import Problem
-from aocsi_bench.isolation.provenance import SCRATCH
-from aocsi_bench.play.capture import capturing
-from aocsi_bench.play.protocol import Protocol
+from aocsi_bench.play.ledger import Ledger
 from aocsi_bench.play.referee import MeteringReferee
-from aocsi_bench.play.shared_ledger import SharedLedger
-from aocsi_gym import AoCSISchedVectorEnv, FeatureObservation, Scenario
+from aocsi_gym import AoCSISchedVectorEnv, FeatureObservation
 from aocsi_gym.env import simulator_of
 from aocsi_gym.wrappers.forms import id_of
 
@@ -39,7 +31,7 @@ class Trial:
         problem: What a learner is told: the sizes and the rates.
     """
 
-    def __init__(self, ledger: SharedLedger) -> None:
+    def __init__(self, ledger: Ledger) -> None:
         self._ledger = ledger
         self.slots = len(ledger.statistics) * ledger.scenario.horizon
         self.seed, self.problem = ledger.seed, Problem.of(ledger.scenario)
@@ -78,19 +70,3 @@ class Trial:
         periods = [len(list(group)) for _, group in groupby(self._ledger.statistics, id)]
         slots = math.gcd(*periods) * self._ledger.scenario.horizon
         return max(lanes for lanes in range(1, most + 1) if slots % lanes == 0)
-
-
-@contextmanager
-def trial_ledger(scenario: Scenario, seed: int, protocol: Protocol) -> Iterator[SharedLedger]:
-    """A ledger that also meters the environments of this scenario which a trainer makes itself."""
-    with tempfile.TemporaryDirectory(prefix=SCRATCH, ignore_cleanup_errors=True) as place:
-        SharedLedger.begin(Path(place), scenario, seed, protocol)
-        variables = capturing(Path(place), seed, protocol, only=False)
-        before = {name: os.environ[name] for name in variables.keys() & os.environ.keys()}
-        os.environ |= variables
-        try:
-            yield SharedLedger.joined(Path(place))
-        finally:
-            for name in variables:
-                os.environ.pop(name, None)
-            os.environ |= before

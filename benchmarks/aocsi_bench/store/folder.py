@@ -17,8 +17,7 @@ from typing import Any
 import pandas as pd
 from filelock import FileLock, Timeout
 
-from aocsi_bench.isolation.digests import digest
-from aocsi_bench.isolation.provenance import Provenance
+from aocsi_bench.isolation.digests import Provenance, digest
 from aocsi_bench.sheets.table import LogError
 from aocsi_bench.store.episode_table import FORMAT_VERSION, RUN, joined, runs_from_csv, to_csv
 from aocsi_gym.io.files import PARTIAL_SUFFIX, write_atomically
@@ -111,7 +110,7 @@ class RunFolder:
                 run = json.loads(text)
                 version = run.pop("format_version", 2 if "rests_on" in run else 1)
                 folder.frames |= runs_from_csv(run.pop("episodes"), file, [key_of(run)], version)
-                folder.runs[key_of(run)] = folder._with_provenance(run, run.pop("rests_on", None))
+                folder.runs[key_of(run)] = folder.with_provenance(run, run.pop("rests_on", None))
         for key in folder.runs:
             folder._check_rows(key, path / "episodes.csv")
         return folder
@@ -130,7 +129,7 @@ class RunFolder:
             more = {"format_version": FORMAT_VERSION, "episodes": to_csv(frame)}
             entry = json.dumps(run | more | {"rests_on": provenance})
             write_atomically(self.path / "pending" / f"{digest(key_of(run))}.json", entry)
-        self.runs[key_of(run)] = self._with_provenance(run, provenance)
+        self.runs[key_of(run)] = self.with_provenance(run, provenance)
         self.frames[key_of(run)] = frame
 
     def provenance_of(self, run: dict[str, Any]) -> Provenance:
@@ -158,9 +157,8 @@ class RunFolder:
                     said += f". It has rows of {min(strays)}, which run.json does not list"
                 raise FolderError(said)
 
-    def _with_provenance(
-        self, run: dict[str, Any], provenance: Provenance | None
-    ) -> dict[str, Any]:
+    def with_provenance(self, run: dict[str, Any], provenance: Provenance | None) -> dict[str, Any]:
+        """Return a run's entry with a reference to `provenance`, which the folder then holds."""
         if not provenance:
             return run
         key = digest(sorted(provenance.items()))

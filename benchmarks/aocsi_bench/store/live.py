@@ -7,7 +7,6 @@ from pathlib import Path
 
 import pandas as pd
 
-from aocsi_bench.isolation.provenance import UNWATCHED
 from aocsi_bench.play.protocol import Row
 from aocsi_bench.store.tensorboard import LIVE, encoded, has_events, new_file, opening, train_points
 
@@ -34,7 +33,7 @@ def live_curves(
                         events.write(opening() * fresh + encoded(points))
                     written = len(now)
 
-    (thread := threading.Thread(target=follow, name=UNWATCHED, daemon=True)).start()
+    (thread := threading.Thread(target=follow, daemon=True)).start()
     try:
         yield
     finally:

@@ -7,11 +7,11 @@ from dataclasses import asdict
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
-from aocsi_bench.entrants.entrant import Entrant, ObjectEntrant
+from aocsi_bench.entrants.entrant import Entrant
 from aocsi_bench.isolation.digests import digest
-from aocsi_bench.isolation.provenance import OUR_DIGEST, Provenance
 from aocsi_bench.play.protocol import Protocol
-from aocsi_bench.store.folder import FolderError, Key, RunFolder
+from aocsi_bench.store.folder import FolderError, RunFolder
+from aocsi_bench.store.provenance import keep_fingerprint
 from aocsi_bench.store.superseded import set_aside
 from aocsi_gym import RandomOnOff, Scenario, SharedChain
 from aocsi_gym.scenarios.writer import format_scenario
@@ -47,23 +47,6 @@ def effort_of(folder: RunFolder, name: str) -> int | None:
     return folder.settings["scenarios"][name].get("effort")
 
 
-def note_alike(folder: RunFolder, key: Key) -> None:
-    """Record that our present source has repeated a stored run, and so has the same agent."""
-    then = folder.provenance_of(folder.runs[key]).get("aocsi-gym", OUR_DIGEST)
-    pair = [key[1], then, OUR_DIGEST]
-    if then != OUR_DIGEST and pair not in folder.alike:
-        folder.alike.append(pair)
-
-
-def rested_on(folder: RunFolder, agent: str, record: str) -> Provenance:
-    """A provenance, with the latest of our sources under which the agent is known to be alike."""
-    own = dict(folder.provenance.get(record, {}))
-    for name, then, later in folder.alike:
-        if name == agent and own.get("aocsi-gym") == then:
-            own["aocsi-gym"] = later
-    return own
-
-
 def admit(
     folder: RunFolder,
     scenarios: list[Scenario],
@@ -73,7 +56,8 @@ def admit(
 ) -> None:
     """Record these settings, or raise `FolderError` if finished runs were made under others.
 
-    With `replace`, the runs of an agent that has changed are set aside instead.
+    A user's agent may have changed, since it is played again. With `replace`, so may a built-in one
+    or a recorded command, whose runs are then set aside.
     """
     settings, kept = folder.settings, "Its runs are untouched; choose another output folder"
     for scenario in scenarios:
@@ -86,17 +70,14 @@ def admit(
                 )
         else:
             settings["scenarios"][scenario.name] = new | {"effort": 1}
-    changed = [
-        entrant.name
-        for entrant in entrants
-        if any(
-            # Version 1 took the fingerprints of objects in another way: those runs are run again.
-            key[1] == entrant.name
-            and ("provenance" in run or not isinstance(entrant, ObjectEntrant))
-            for key, run in folder.runs.items()
-        )
-        and settings["agents"][entrant.name]["fingerprint"] != entrant.fingerprint
-    ]
+    changed = []
+    for entrant in entrants:
+        keys = [key for key in folder.runs if key[1] == entrant.name]
+        if keys and settings["agents"][entrant.name]["fingerprint"] != entrant.fingerprint:
+            if entrant.is_users:
+                keep_fingerprint(folder, keys, settings["agents"][entrant.name]["fingerprint"])
+            else:
+                changed.append(entrant.name)
     if changed and not replace:
         raise FolderError(
             f"the agent {changed[0]} has changed since it ran in {folder.path}. {kept}, "

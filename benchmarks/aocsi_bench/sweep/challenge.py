@@ -29,6 +29,7 @@ def beside(
     out: Path | None,
     jobs: int,
     scheduler: str | None,
+    reuse: bool = False,
 ) -> tuple[str, bool, Path | None]:
     """The leaderboard as text, with `agents` run under its settings; if any failed; and where."""
     board, suites = Leaderboard.shipped(), leaderboard_suites()
@@ -46,7 +47,9 @@ def beside(
         first = next(iter(board.scenarios.values()))
         protocol = Protocol(first["episodes"], first["eval_episodes"])
         chosen = scenarios_of(list(board.scenarios))
-        sweep = Sweep(entrants_of(agents), chosen, seeds_of(seeds), protocol, first["effort"])
+        sweep = Sweep(
+            entrants_of(agents), chosen, seeds_of(seeds), protocol, first["effort"], reuse
+        )
         if out is not None and (out / "run.json").exists():
             _check_others(RunFolder.read(out), sweep)
         results, out = sweep.run_command(out, "leaderboard", jobs, scheduler)

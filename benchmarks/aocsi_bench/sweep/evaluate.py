@@ -2,16 +2,20 @@
 
 import os
 from collections.abc import Iterable, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from aocsi_agents.base import checked_flag
 from aocsi_bench.analysis.results import Results
 from aocsi_bench.entrants.offers import entrants_of
 from aocsi_bench.play.protocol import Protocol
 from aocsi_bench.sweep.sweep import Sweep
 from aocsi_gym import Scenario, load_scenario
-from aocsi_gym.model.checks import whole_number
+from aocsi_gym.model.checks import check_name, whole_number
 from aocsi_gym.scenarios import ScenarioLike
+
+MAX_EPISODES, MAX_SEEDS = 1_000_000, 100_000
 
 
 def evaluate(
@@ -31,6 +35,8 @@ def evaluate(
     progress: bool = False,
     objective: str | None = None,
     effort: int | None = None,
+    reuse: bool = False,
+    in_process: bool = False,
 ) -> Results:
     """Train each agent for `episodes × horizon` slots, then run it frozen on held-out fading.
 
@@ -43,13 +49,16 @@ def evaluate(
         seeds: How many seeds, from 0; or the seeds themselves.
         eval_episodes: Episodes of phase eval. By default `episodes`, up to 20.
         n_users, budget, horizon, max_age, objective: As for `load_scenario`.
-        out: A run folder to write. Runs that it holds are reused, if nothing that they rest on
-            has changed.
+        out: A run folder to write. Its runs of built-in agents are reused, and those of your
+            agents are played again, unless their sweep did not finish.
         jobs: Local processes; -1 for one per core.
         scheduler: The address of a Dask scheduler, to run there instead.
         progress: Show progress on standard error.
         effort: Of the search for a pair ceiling, as for `ceiling`. By default the folder's, or 1.
             Stored runs are scored again, not played again.
+        reuse: Keep the stored runs of your agents too. You vouch that nothing they use has changed.
+        in_process: Run your agents in this process, for a debugger or for Optuna's pruning, in
+            place of a new one for each run. What they raise then reaches you at once, as it is.
 
     Raises:
         AgentError: Once all other runs are done, if an agent failed.
@@ -57,15 +66,17 @@ def evaluate(
     protocol, chosen_seeds = protocol_of(episodes, eval_episodes), seeds_of(seeds)
     sizes = {"n_users": n_users, "budget": budget, "horizon": horizon, "max_age": max_age}
     scenarios = scenarios_of(scenario, objective=objective, **sizes)
-    sweep = Sweep(entrants_of(agent), scenarios, chosen_seeds, protocol, effort)
+    entrants = entrants_of(agent, checked_flag("in_process", in_process))
+    reuse = checked_flag("reuse", reuse)
+    sweep = Sweep(entrants, scenarios, chosen_seeds, protocol, effort, reuse, reraise=in_process)
     return sweep.run(None if out is None else Path(out), jobs, scheduler, progress)
 
 
 def protocol_of(episodes: int, eval_episodes: int | None) -> Protocol:
     """The checked episode counts."""
-    episodes = whole_number("episodes", episodes, 1, error=ValueError)
+    episodes = whole_number("episodes", episodes, 1, MAX_EPISODES, ValueError)
     held_out = min(episodes, 20) if eval_episodes is None else eval_episodes
-    return Protocol(episodes, whole_number("eval_episodes", held_out, 1, error=ValueError))
+    return Protocol(episodes, whole_number("eval_episodes", held_out, 1, MAX_EPISODES, ValueError))
 
 
 def scenarios_of(given: ScenarioLike | Sequence[ScenarioLike], **sizes: Any) -> list[Scenario]:
@@ -73,6 +84,7 @@ def scenarios_of(given: ScenarioLike | Sequence[ScenarioLike], **sizes: Any) -> 
     listed: Any = given if isinstance(given, list | tuple) else [given]
     by_name: dict[str, Scenario] = {}
     for scenario in (load_scenario(one, **sizes) for one in listed):
+        check_name("a scenario's name", scenario.name)
         if by_name.setdefault(scenario.name, scenario) != scenario:
             raise ValueError(f"two scenarios are called {scenario.name!r}; give each its own name")
     if not by_name:
@@ -83,7 +95,9 @@ def scenarios_of(given: ScenarioLike | Sequence[ScenarioLike], **sizes: Any) -> 
 def seeds_of(seeds: int | Iterable[int]) -> list[int]:
     """The checked seeds, from their number or from themselves."""
     if not isinstance(seeds, Iterable):
-        seeds = range(whole_number("seeds", seeds, 1, error=ValueError))
+        seeds = range(whole_number("seeds", seeds, 1, MAX_SEEDS, ValueError))
+    if len(seeds := list(islice(seeds, MAX_SEEDS + 1))) > MAX_SEEDS:
+        raise ValueError(f"there are more seeds than the limit of {MAX_SEEDS:,}")
     chosen = sorted({whole_number("a seed", seed, 0, 2**32 - 1, ValueError) for seed in seeds})
     if not chosen:
         raise ValueError("there is no seed to evaluate with")

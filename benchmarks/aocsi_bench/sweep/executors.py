@@ -6,26 +6,25 @@ import queue
 import re
 import sys
 import threading
-import time
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
-from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
 
 import cloudpickle
 
+from aocsi_bench.entrants.entrant import Place
+from aocsi_bench.processes.calling import ONE_THREAD
 from aocsi_gym.primitives.cold_start import NOTICE
 
-Task = Callable[[], Any]
-Executor = Callable[[Sequence[Task]], Iterator[tuple[int, Any]]]
+Task = Callable[..., Any]
+_Results = Iterator[tuple[int, Any]]
+# From tasks and their places to each one's position and result, as they finish.
+Executor = Callable[[Sequence[Task], Sequence[Place]], _Results]
 
-# SB3 and users' agents draw from generators that a process shares among its threads.
-_ONE_AT_A_TIME = threading.Lock()
-_ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
 _PATIENCE = 10  # seconds without a worker before we say so
 
 
@@ -36,91 +35,106 @@ class Died(NamedTuple):
 
 
 @contextmanager
-def executor(jobs: int, scheduler: str | None, apart: bool = False) -> Iterator[Executor]:
-    """A function that runs tasks and yields each one's position and result, as they finish.
+def executor(jobs: int, scheduler: str | None) -> Iterator[Executor]:
+    """Yield a function that runs tasks: in turn for one job, else in parallel.
 
-    One job runs in this process, unless it is to be kept `apart`.
+    A task whose place is a new process starts that itself, and takes an event `stop`.
     """
     if scheduler is not None:
         with _connect(scheduler) as client:
-            yield partial(_on_cluster, client)
-    elif jobs == 1 and not apart:
-        yield lambda tasks: ((number, task()) for number, task in enumerate(tasks))
+            yield partial(_callers_last, partial(_on_cluster, client))
+    elif jobs == 1:
+        yield lambda tasks, _: ((number, task()) for number, task in enumerate(tasks))
     else:
         from joblib import cpu_count
 
-        heard, compiling = multiprocessing.Pipe(duplex=False)
-        workers = [_Worker(compiling) for _ in range(cpu_count() if jobs == -1 else jobs)]
+        (ours, workers_end), stop = multiprocessing.Pipe(), threading.Event()
+        workers = [_Worker(workers_end, stop) for _ in range(cpu_count() if jobs == -1 else jobs)]
         try:
-            yield partial(_in_processes, workers, heard)
+            yield partial(_callers_last, partial(_in_processes, workers, ours))
         finally:
+            stop.set()
             for worker in workers:
                 worker.stop()
-            heard.close()
-            compiling.close()
+            ours.close()
+            workers_end.close()
+
+
+def _callers_last(
+    in_parallel: Callable[[dict[int, tuple[Task, Place]]], _Results],
+    tasks: Sequence[Task],
+    places: Sequence[Place],
+) -> _Results:
+    placed = dict(enumerate(zip(tasks, places, strict=True)))
+    yield from in_parallel({number: each for number, each in placed.items() if each[1] != "caller"})
+    yield from ((number, task()) for number, (task, place) in placed.items() if place == "caller")
 
 
 def _call(packed: bytes) -> Any:
-    with _ONE_AT_A_TIME:
-        return cloudpickle.loads(packed)()
+    return cloudpickle.loads(packed)()
 
 
 class _Worker:
-    """A pool of one process, so that its death is the fault of one known task."""
+    """One job. It has a pool of one process, so that a death is the fault of one known task."""
 
-    def __init__(self, compiling: Connection) -> None:
+    def __init__(self, to_parent: Any, stop: threading.Event) -> None:
         self._pool: Any = None
-        self._setup = (os.getpid(), warnings.formatwarning, compiling)
+        self._setup, self._stop = (warnings.formatwarning, to_parent), stop
+        self._thread: futures.Executor | None = None
 
-    def submit(self, task: Task) -> futures.Future:
+    def submit(self, task: Task, place: Place) -> futures.Future:
         from joblib.externals.loky import ProcessPoolExecutor
 
+        if place == "new process":
+            self._thread = self._thread or futures.ThreadPoolExecutor(1)
+            return self._thread.submit(task, stop=self._stop)
         self._pool = self._pool or ProcessPoolExecutor(
-            1, initializer=_prepare, initargs=self._setup, env=_ONE_THREAD
+            1, initializer=_prepare, initargs=self._setup, env=ONE_THREAD
         )
         return self._pool.submit(_call, cloudpickle.dumps(task))
 
     def stop(self) -> None:
         if self._pool is not None:
             self._pool.shutdown(kill_workers=True)
-            self._pool = None
+        if self._thread is not None:
+            self._thread.shutdown()
+        self._pool = self._thread = None
 
 
-def _prepare(parent: int, format_warning: Any, compiling: Connection) -> None:
+def _prepare(format_warning: Any, to_parent: Any) -> None:
     """Set up a worker process. It leaves the terminal to its parent, who draws a bar there."""
     from joblib.externals.loky import process_executor
 
     process_executor._USE_PSUTIL = False  # or it takes importing torch for a memory leak
-    multiprocessing.set_start_method(None, force=True)  # users' own workers do not know loky's
     warnings.formatwarning = format_warning
-    NOTICE.say = partial(compiling.send_bytes, b"")
+    NOTICE.say = partial(to_parent.send_bytes, b"")
 
     def follow_parent() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
+        with suppress(EOFError, OSError):
+            to_parent.recv_bytes()  # nothing is ever sent, so this lasts until the parent ends
         os._exit(1)
 
     threading.Thread(target=follow_parent, daemon=True).start()
 
 
 def _in_processes(
-    workers: list[_Worker], heard: Connection, tasks: Sequence[Task]
-) -> Iterator[tuple[int, Any]]:
+    workers: list[_Worker], from_workers: Any, tasks: dict[int, tuple[Task, Place]]
+) -> _Results:
     from joblib.externals.loky.process_executor import TerminatedWorkerError
 
-    waiting, free = deque(enumerate(tasks)), workers[::-1]
+    waiting, free = deque(tasks.items()), workers[::-1]
     running: dict[futures.Future, tuple[int, _Worker]] = {}
 
     def hand_out() -> None:
         while waiting and free:
-            (number, task), worker = waiting.popleft(), free.pop()
-            running[worker.submit(task)] = number, worker
+            (number, (task, place)), worker = waiting.popleft(), free.pop()
+            running[worker.submit(task, place)] = number, worker
 
     hand_out()
     while running:
         finished = futures.wait(running, 0.2, futures.FIRST_COMPLETED).done
-        while heard.poll():
-            heard.recv_bytes()
+        while from_workers.poll():
+            from_workers.recv_bytes()
             NOTICE.give()
         for future in finished:
             number, worker = running.pop(future)
@@ -149,10 +163,10 @@ def _connect(address: str) -> Any:
         raise OSError(f"cannot reach a Dask scheduler at {address}: {error}") from None
 
 
-def _on_cluster(client: Any, tasks: Sequence[Task]) -> Iterator[tuple[int, Any]]:
+def _on_cluster(client: Any, placed: dict[int, tuple[Task, Place]]) -> _Results:
     """Dask retries a task whose worker dies, and in the end blames all that the worker held."""
-    blamed = []
-    for number, result in _gathered(client, dict(enumerate(tasks))):
+    tasks, blamed = {number: task for number, (task, _) in placed.items()}, []
+    for number, result in _gathered(client, tasks):
         if isinstance(result, Died):
             blamed.append(number)
         else:
@@ -161,7 +175,7 @@ def _on_cluster(client: Any, tasks: Sequence[Task]) -> Iterator[tuple[int, Any]]
         yield from _gathered(client, {number: tasks[number]})
 
 
-def _gathered(client: Any, tasks: dict[int, Task]) -> Iterator[tuple[int, Any]]:
+def _gathered(client: Any, tasks: dict[int, Task]) -> _Results:
     from distributed import KilledWorker
 
     done: queue.Queue = queue.Queue()

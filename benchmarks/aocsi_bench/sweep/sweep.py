@@ -4,28 +4,25 @@ import sys
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 
-import cloudpickle
-import numpy as np
 import pandas as pd
 
 from aocsi_bench.analysis.results import Results, results_of
-from aocsi_bench.entrants.entrant import BuiltIn, Entrant
+from aocsi_bench.entrants.entrant import Entrant
 from aocsi_bench.isolation.digests import digest
 from aocsi_bench.play.protocol import Protocol
+from aocsi_bench.processes.calling import prepare_for_calls
 from aocsi_bench.store.boards import mend, place_of, write_ceiling, write_runs
-from aocsi_bench.store.episode_table import DERIVED, YARDSTICKS
 from aocsi_bench.store.folder import FolderError, Key, RunFolder, slug, writing
-from aocsi_bench.store.settings import admit, effort_of, note_alike, scenario_fingerprint
-from aocsi_bench.store.superseded import set_aside
+from aocsi_bench.store.settings import admit, effort_of, scenario_fingerprint
 from aocsi_bench.store.tensorboard import LIVE, clear
 from aocsi_bench.sweep.executors import Died, Executor, executor
 from aocsi_bench.sweep.progress import progress_of
+from aocsi_bench.sweep.stored_runs import StoredRuns
 from aocsi_bench.sweep.tasks import (
     Absent,
-    Finished,
     rescore,
     run_task,
     stored_yardsticks,
@@ -33,6 +30,8 @@ from aocsi_bench.sweep.tasks import (
 )
 from aocsi_gym import Scenario
 from aocsi_gym.model.checks import whole_number
+
+MAX_ROWS = 50_000_000  # episodes in all, each of which is a row in memory
 
 _Run = tuple[Scenario, Entrant, int]
 
@@ -47,26 +46,42 @@ class AgentError(RuntimeError):
 
 @dataclass
 class Sweep:
-    """Every entrant on every scenario and seed. With no `effort`, the folder's own holds."""
+    """Every entrant on every scenario and seed.
+
+    Attributes:
+        effort: Of the search for a pair ceiling. With None, the folder's own holds.
+        reuse: Whether the stored runs of users' agents are kept, in place of being played again.
+        reraise: Whether an exception of a user's agent ends the sweep, and reaches the caller.
+    """
 
     entrants: list[Entrant]
     scenarios: list[Scenario]
     seeds: list[int]
     protocol: Protocol
     effort: int | None = None
+    reuse: bool = False
+    reraise: bool = False
+
+    def __post_init__(self) -> None:
+        n_runs = len(self.entrants) * len(self.scenarios) * len(self.seeds)
+        if (n_rows := n_runs * (self.protocol.episodes + self.protocol.eval_episodes)) > MAX_ROWS:
+            raise ValueError(
+                f"agents × scenarios × seeds × episodes is {n_rows:,}, and the limit for one sweep "
+                f"is {MAX_ROWS:,}; ask for fewer, or for longer episodes"
+            )
 
     def run_command(
         self, out: Path | None, title: str, jobs: int, scheduler: str | None
     ) -> tuple[Results, Path]:
-        """As a command does: users' code runs in another process, so a crash is its own failure.
+        """Run as a command does, and return the results and their folder. Failures are printed.
 
-        Without `out`, the folder follows the settings, and an edited agent replaces its old runs.
+        Without `out`, the folder's name follows the settings.
         """
-        own = sorted(one.given for one in self.entrants if not isinstance(one, BuiltIn))
+        own = sorted(one.given for one in self.entrants if one.is_users)
         settings = digest(self.protocol, *map(scenario_fingerprint, self.scenarios), own)
         path = out or Path("runs", f"{slug(title)}-{settings[:6]}")
         try:
-            return self.run(path, jobs, scheduler, True, out is None, bool(own)), path
+            return self.run(path, jobs, scheduler, True, out is None), path
         except AgentError as error:
             print(f"\n{''.join(error.__notes__)}\nerror: {error}", file=sys.stderr)
             return error.results, path
@@ -78,42 +93,40 @@ class Sweep:
         scheduler: str | None,
         progress: bool,
         replace: bool = False,
-        apart: bool = False,
     ) -> Results:
         """The results that were asked for, and no others that the folder may hold."""
         if jobs != -1:
             whole_number("jobs", jobs, 1, error=ValueError)
         if self.effort is not None:
             whole_number("effort", self.effort, 0, error=ValueError)
-        if jobs != 1 or scheduler is not None:
-            self._check_portable()
+        if scheduler is None and any(one.place == "new process" for one in self.entrants):
+            prepare_for_calls()
         wanted = {  # neighbours differ in agent, so that workers have different kernels to compile
             (scenario.name, entrant.name, seed): (scenario, entrant, seed)
             for seed in self.seeds
             for scenario in self.scenarios
             for entrant in self.entrants
         }
-        with writing(out) as folder, executor(jobs, scheduler, apart) as execute:
+        with writing(out) as folder, executor(jobs, scheduler) as execute:
             admit(folder, self.scenarios, self.entrants, self.protocol, replace)
-            doubted = self._doubted(folder)
-            missing = [
-                run for key, run in wanted.items() if key not in folder.runs or key in doubted
-            ]
-            again = len(doubted & wanted.keys())
+            stored = StoredRuns(folder, self.entrants, wanted.keys(), self.reuse)
+            missing = [run for key, run in wanted.items() if key not in stored.kept]
+            for line in stored.plan():
+                print(line, file=sys.stderr)
             folder.forget_absences(wanted.keys())
             folder.save()
             try:
                 moved = self._take_effort(folder, wanted.keys(), execute, progress)
-                traces = self._add(folder, missing, doubted, execute, progress, scheduler is None)
+                traces = self._add(folder, missing, stored, execute, progress, scheduler is None)
             except BaseException:
                 with suppress(OSError):  # on a full disk the runs stay pending
                     folder.save()
                 raise
             folder.save()
             mend(folder)
+            stored.finish()
             results = results_of(folder, set(wanted))
-        results.notices += moved
-        results.notices += _notices(results, len(wanted), len(wanted) - len(missing), again, folder)
+        results.notices += moved + stored.notices() + _unsaved_notices(results)
         if results.failed:
             lines = [f"agent {a!r} failed on {s}, {why}" for (s, a), why in results.failed.items()]
             error = AgentError("\n".join(lines), results)
@@ -121,35 +134,11 @@ class Sweep:
             raise error
         return results
 
-    def _check_portable(self) -> None:
-        for entrant in self.entrants:
-            try:
-                cloudpickle.dumps(entrant)
-            except Exception as error:
-                raise ValueError(
-                    f"agent {entrant.name!r} cannot be sent to another process ({error}); "
-                    "create such things in its start method, or use one job"
-                ) from error
-
-    def _doubted(self, folder: RunFolder) -> set[Key]:
-        """These entrants' stored runs that might not be the same if they were run now."""
-        entrants = {entrant.name: entrant for entrant in self.entrants}
-
-        @cache
-        def holds(name: str, record: str | None) -> bool:
-            return entrants[name].is_unchanged(folder.provenance.get(record or ""))
-
-        return {
-            key
-            for key, run in folder.runs.items()
-            if key[1] in entrants and not holds(key[1], run.get("provenance"))
-        }
-
     def _add(
         self,
         folder: RunFolder,
         runs: list[_Run],
-        doubted: set[Key],
+        stored: StoredRuns,
         execute: Executor,
         shown: bool,
         local: bool,
@@ -172,23 +161,17 @@ class Sweep:
                 efforts[one.name],
                 yardsticks[one.name, seed],
                 *kept,
+                self.reraise and entrant.is_users,
             )
             for one, entrant, seed in runs
         ]
         with progress_of("runs", len(runs), shown) as done:
-            for number, result in execute(tasks):
+            for number, result in execute(tasks, [entrant.place for _, entrant, _ in runs]):
                 scenario, entrant, seed = runs[number]
                 key = (scenario.name, entrant.name, seed)
                 label = f"{scenario.name}, {entrant.name}, seed {seed}"
                 if isinstance(result, Died):
                     result = Absent("failed", f"seed {seed}: {result.reason}")
-                if key in doubted and key in folder.runs:
-                    if isinstance(result, Finished) and _same(result.frame, folder.frames[key]):
-                        result.entry["seconds"], result.files = folder.runs[key]["seconds"], {}
-                        note_alike(folder, key)
-                    else:  # now it is sure that the agent has changed
-                        set_aside(folder, [own for own in doubted if own[1] == entrant.name])
-                    doubted.discard(key)
                 if isinstance(result, Absent):
                     folder.absent[result.state][key] = result.reason
                     traces.append(result.trace)
@@ -196,6 +179,7 @@ class Sweep:
                         clear(place_of(path, key), LIVE)
                     done(f"{label} {result.state}")
                     continue
+                stored.make_way(key, result)
                 folder.add(result.entry, result.frame, result.files, result.provenance)
                 write_runs(folder, [key])
                 done(label)
@@ -244,7 +228,7 @@ class Sweep:
             for key in keys
         ]
         with progress_of("yardsticks", len(keys), shown) as done:
-            for number, frame in execute(tasks):
+            for number, frame in execute(tasks, ["pool"] * len(tasks)):
                 label = f"{keys[number][0]}, seed {keys[number][1]}"
                 if isinstance(frame, Died):
                     raise OSError(f"cannot measure the ceiling of {label}: {frame.reason}")
@@ -255,25 +239,6 @@ class Sweep:
         return known
 
 
-def _same(new: pd.DataFrame, old: pd.DataFrame) -> bool:
-    """Whether two runs played alike, but for the digits that a spreadsheet drops."""
-    played = old.drop(columns=[*YARDSTICKS, *DERIVED, "luck"]).select_dtypes("number")
-    stored = played.dropna(axis=1, how="all").columns
-    now, then = (own[stored].to_numpy(float) for own in (new, old))
-    return len(new) == len(old) and np.allclose(now, then, rtol=1e-9, atol=1e-12, equal_nan=True)
-
-
-def _notices(
-    results: Results, wanted: int, reused: int, again: int, folder: RunFolder
-) -> list[str]:
-    notices = [f"{reused} of {wanted} runs were reused from {folder.path}."] * bool(reused)
-    if again:
-        notices.append(
-            f"{again} stored runs were run again, as what they rest on may have changed."
-        )
-    if folder.superseded is not None:
-        notices.append(f"Runs of earlier code were moved to {folder.superseded.path}.")
+def _unsaved_notices(results: Results) -> list[str]:
     unsaved = {run["agent"]: run["not_saved"] for run in results.runs if "not_saved" in run}
-    return notices + [
-        f"The models of {agent} are not saved: {why}." for agent, why in unsaved.items()
-    ]
+    return [f"The models of {agent} are not saved: {why}." for agent, why in unsaved.items()]

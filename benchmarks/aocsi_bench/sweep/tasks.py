@@ -1,5 +1,6 @@
 """The work that a worker does. It needs no shared file system and returns all it made."""
 
+import threading
 import traceback
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
@@ -18,11 +19,13 @@ from aocsi_bench.ceilings.yardsticks import (
     measure_yardsticks,
     unbounded,
 )
-from aocsi_bench.entrants.entrant import Entrant
-from aocsi_bench.isolation.provenance import OUR_DIGEST, Provenance
+from aocsi_bench.entrants.entrant import ONE_RUN_AT_A_TIME, Entrant
+from aocsi_bench.isolation.digests import OUR_DIGEST, Provenance
+from aocsi_bench.play.capture import counting_all
 from aocsi_bench.play.ledger import Ledger
 from aocsi_bench.play.protocol import PHASES, Protocol
-from aocsi_bench.play.run import Outcome, run
+from aocsi_bench.play.run import Outcome, Watch, run
+from aocsi_bench.processes.calling import ProcessDied, call_in_new_process
 from aocsi_bench.store.boards import place_of
 from aocsi_bench.store.episode_table import RUN, YARDSTICKS, episode_table, learns, scored_again
 from aocsi_bench.store.folder import Key, RunFolder, stem_of
@@ -65,20 +68,52 @@ def run_task(
     yardsticks: pd.DataFrame,
     keep_model: bool,
     live_in: Path | None,
+    reraise: bool = False,
+    stop: threading.Event | None = None,
 ) -> Finished | Absent:
-    """One run, with live curves in the run folder `live_in`. What the agent raises is returned."""
-    provenance: Provenance = {}
+    """Play one run, in a new process if that is the entrant's place.
+
+    Args:
+        live_in: The run folder whose TensorBoard shows the curves as they grow.
+        reraise: Raise what the agent raises, in place of returning it as a failure.
+        stop: Setting it interrupts a new process, as Ctrl-C does.
+    """
     key = (scenario.name, entrant.name, seed)
     watch = nullcontext if live_in is None else partial(watching, live_in, key, yardsticks)
+    play = partial(_play, entrant, scenario, seed, protocol, keep_model, watch, reraise)
     try:
-        with entrant.entered(seed, provenance) as agent:
-            outcome = run(agent, scenario.for_seed(seed), seed, protocol, keep_model, watch)
-    except CannotRun as error:
-        return Absent("skipped", str(error))
-    except (Exception, SystemExit) as error:
-        reason = f"seed {seed}: {type(error).__name__}: {error}"
-        return Absent("failed", reason, traceback.format_exc())
-    return finished(key, outcome, scenario, protocol, effort, yardsticks, provenance)
+        played = call_in_new_process(play, stop) if entrant.place == "new process" else play()
+    except ProcessDied as error:
+        return Absent("failed", f"seed {seed}: {error}")
+    if isinstance(played, Absent):
+        return played
+    return finished(key, played[0], scenario, protocol, effort, yardsticks, played[1])
+
+
+def _play(
+    entrant: Entrant,
+    scenario: Scenario,
+    seed: int,
+    protocol: Protocol,
+    keep_model: bool,
+    watch: Watch,
+    reraise: bool,
+) -> tuple[Outcome, Provenance] | Absent:
+    provenance: Provenance = {}
+    scenario = scenario.for_seed(seed)
+    counting = counting_all(scenario, seed, protocol) if entrant.trains_itself else nullcontext()
+    with ONE_RUN_AT_A_TIME, counting as ledger:
+        try:
+            with entrant.entered(seed, provenance) as agent:
+                outcome = run(agent, scenario, seed, protocol, keep_model, watch, ledger)
+        except CannotRun as error:
+            return Absent("skipped", str(error))
+        except (Exception, SystemExit) as error:
+            if reraise:
+                raise
+            reason = f"seed {seed}: {type(error).__name__}: {error}"
+            return Absent("failed", reason, traceback.format_exc())
+    return outcome, provenance
 
 
 def watching(

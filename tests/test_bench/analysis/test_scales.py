@@ -99,7 +99,7 @@ def test_another_effort_scores_stored_runs_again_and_folders_never_mix(tmp_path)
     for column in ("best", "score", "regret", "regret_vs_mgf"):
         shown = mixed.episodes.query("agent != 'maf'")[column]
         assert shown.tolist() == pytest.approx(loose.episodes[column].tolist())
-    again = evaluate(agents, **sizes, out=tmp_path / "a", effort=1)
+    again = evaluate(agents, **sizes, out=tmp_path / "a", effort=1, reuse=True)
     assert "2 of 2 runs were reused" in str(again)
     pd.testing.assert_frame_equal(again.episodes, tight.episodes)
     assert set(load_results(tmp_path / "a").episodes["best_kind"]) == {"pairs"}

@@ -93,6 +93,7 @@ def test_a_policy_from_a_file_is_saved_with_its_classes(tmp_path):
     assert played(tmp_path / "kept.pkl") == expected
 
 
+@pytest.mark.new_processes
 def test_a_saved_agent_keeps_what_starting_it_would_wipe(tmp_path):
     class Favourite(Agent):
         def start(self, problem, seed=0):
@@ -110,6 +111,18 @@ def test_a_saved_agent_keeps_what_starting_it_would_wipe(tmp_path):
 
     evaluate(mine, "trap", 3, 1, horizon=H, out=tmp_path)
     assert played(tmp_path / "models/trap/mine") == played(mine) != played(Favourite)
+
+
+@pytest.mark.new_processes
+def test_a_saved_policy_that_holds_its_training_environment_loads(tmp_path):
+    @trainer
+    def mine(trial):
+        env = trial.make()
+        env.reset()
+        return lambda obs: np.arange(env.action_space.n) < 2
+
+    evaluate(mine, "trap", 3, 1, horizon=H, out=tmp_path)
+    assert played(tmp_path / "models/trap/mine") == played(mine)
 
 
 def test_what_cannot_be_saved_says_why():

@@ -1,24 +1,21 @@
 """Every run starts from the state in which the agent was handed over, and leaves no trace."""
 
 import functools
+import importlib
 import random
-import threading
+import sys
 from typing import ClassVar
 
-import gymnasium as gym
 import numpy as np
 import pandas as pd
 import pytest
-import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from stable_baselines3 import PPO
 
 from aocsi_agents import Agent, make_agent
 from aocsi_agents.learners.pooled import PooledMGF
 from aocsi_bench import AgentError, evaluate
 
-SMALL = {"episodes": 2, "seeds": 3, "horizon": 10, "eval_episodes": 1}
+pytestmark = pytest.mark.new_processes
+SMALL = {"episodes": 2, "seeds": 2, "horizon": 10, "eval_episodes": 1}
 SLOTS = 30
 CALLS, COUNTER = [], 0
 
@@ -70,23 +67,20 @@ def closure(calls=0):
 REMEMBERING = [ClassTable, ClassCounter, global_list, global_number, default_argument, closure()]
 
 
-@pytest.mark.parametrize("jobs", [1, 2])
-def test_nothing_is_carried_from_one_seed_to_the_next(jobs):
-    results = evaluate(REMEMBERING, "trap", **SMALL, jobs=jobs)
-    assert results.episodes["expected_throughput"].tolist() == pytest.approx([0.55] * 54)
+def test_nothing_is_carried_from_one_seed_to_the_next():
+    results = evaluate(REMEMBERING, "trap", **SMALL)
+    assert results.episodes["expected_throughput"].tolist() == pytest.approx([0.55] * 36)
     assert (ClassTable.table, CALLS, COUNTER) == ({"calls": 0}, [], 0)
     assert not hasattr(ClassCounter, "calls")
 
 
-@pytest.mark.parametrize("jobs", [1, 2])
-def test_what_was_learned_before_the_hand_over_is_kept(monkeypatch, jobs):
+def test_what_was_learned_before_the_hand_over_is_kept(monkeypatch):
     monkeypatch.setitem(ClassTable.table, "calls", SLOTS)
-    results = evaluate(ClassTable, "trap", **SMALL, jobs=jobs)
-    assert results.per_seed["train_throughput"].tolist() == pytest.approx([1.1] * 3)
+    results = evaluate(ClassTable, "trap", **SMALL)
+    assert results.per_seed["train_throughput"].tolist() == pytest.approx([1.1] * 2)
 
 
-@pytest.mark.parametrize("jobs", [1, 2])
-def test_views_cached_helpers_and_an_instances_own_act_survive(jobs):
+def test_views_cached_helpers_and_an_instances_own_act_survive():
     class Viewing(Agent):
         def __init__(self):
             self.whole = np.zeros((2, 3), order="F")
@@ -98,13 +92,13 @@ def test_views_cached_helpers_and_an_instances_own_act_survive(jobs):
 
     cached, patched = functools.cache(lambda: 2), make_agent("mgf")
     patched.act = lambda obs, info: first(2)
-    results = evaluate(
-        [Viewing(), lambda obs: first(cached()), patched], "trap", **SMALL, jobs=jobs
-    )
-    assert results.per_seed["throughput"].tolist() == pytest.approx([1.1] * 9)
+    results = evaluate([Viewing(), lambda obs: first(cached()), patched], "trap", **SMALL)
+    assert results.per_seed["throughput"].tolist() == pytest.approx([1.1] * 6)
 
 
 def test_a_tensor_in_an_arrays_memory_is_named():
+    import torch
+
     tensor = torch.from_numpy(array := np.zeros(1))
 
     def pick(obs):
@@ -128,20 +122,73 @@ def test_an_agent_file_and_its_helpers_start_afresh_and_can_be_pickled(tmp_path)
         "        return [user < count(len(memory.calls)) for user in range(10)]\n"
     )
     results = evaluate(f"{tmp_path}/mine.py:Mine", "trap", **SMALL)
-    assert results.per_seed["throughput"].tolist() == pytest.approx([0.55] * 3)
+    assert results.per_seed["throughput"].tolist() == pytest.approx([0.55] * 2)
 
 
-def test_what_cannot_be_copied_is_named_and_never_reused(tmp_path):
-    numbers = (number for number in range(10**6))
-    lock = threading.Lock()
+def test_a_module_and_its_functions_keep_one_set_of_variables(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "knobs.py").write_text(
+        "import pickle\nLOW, HIGH = 0, 0\nclass Net: pass\n"
+        "def count(): return pickle.loads(pickle.dumps(Net())) and LOW + HIGH\n"
+        "def by_name(obs): return [user < eval('LOW') + globals()['HIGH'] for user in range(10)]"
+    )
+    knobs = importlib.import_module("knobs")
+    knobs.LOW = 1
 
     def pick(obs):
-        with lock:
-            return first(1 + (next(numbers) >= 0))
+        knobs.HIGH = 1
+        return first(knobs.count())
 
-    for _ in range(2):
-        with pytest.warns(UserWarning, match=r"cannot be copied \(generator\)"):
-            assert "reused" not in str(evaluate(pick, "trap", **SMALL, out=tmp_path))
+    def importing(obs):
+        from knobs import HIGH, LOW
+
+        return first(LOW + HIGH)
+
+    try:
+        assert evaluate(pick, "trap", **SMALL).summary()["throughput"].item() == pytest.approx(1.1)
+        assert knobs.HIGH == 0
+        knobs.HIGH = 1
+        results = evaluate([importing, knobs.by_name], "trap", **SMALL)
+        assert results.summary()["throughput"].tolist() == pytest.approx([1.1] * 2)
+    finally:
+        del sys.modules["knobs"]
+
+
+def test_a_filled_cache_is_not_lost_in_silence():
+    (settings := functools.cache(lambda: {"count": 1}))()["count"] = 2
+    with pytest.warns(UserWarning, match="has cached cannot be pickled"):
+        evaluate(lambda obs: first(settings()["count"]), "trap", **SMALL)
+
+
+def test_generators_that_were_seeded_alike_stay_alike():
+    one, twin, other = map(np.random.default_rng, (5, 5, 6))
+    results = evaluate(
+        lambda obs: first(1 + (one.random() == twin.random() != other.random())), "trap", **SMALL
+    )
+    assert results.summary()["throughput"].item() == pytest.approx(1.1)
+
+
+@pytest.mark.parametrize("kind", ["numpy", "spawned", "sequence", "legacy", "python", "torch"])
+def test_a_generator_that_travels_draws_by_the_seed(kind):
+    def drawing():
+        if kind == "torch":
+            import torch
+
+            rng = torch.Generator()
+            rng.seed()
+            return lambda obs: torch.randperm(10, generator=rng).numpy() < 2
+        if kind == "sequence":
+            seeds = np.random.SeedSequence(0)
+            return lambda obs: np.random.default_rng(seeds.spawn(1)[0]).permutation(10) < 2
+        if kind == "python":
+            rng = random.Random()
+            return lambda obs: np.array(rng.sample(range(10), 10)) < 2
+        rng = np.random.RandomState() if kind == "legacy" else np.random.default_rng()
+        return lambda obs: (rng.spawn(1)[0] if kind == "spawned" else rng).permutation(10) < 2
+
+    both, second = (evaluate(drawing(), "trap", 1, seeds, horizon=50) for seeds in (2, [1]))
+    ages = both.per_seed["mean_age"].tolist()
+    assert ages[0] != ages[1] == second.per_seed["mean_age"].item()
 
 
 def test_the_harness_decides_when_learning_ends():
@@ -167,10 +214,16 @@ def test_the_harness_decides_when_learning_ends():
 
 
 def generator_states():
+    import torch
+
     return random.getstate(), np.random.get_state()[1].tolist(), torch.get_rng_state().tolist()  # noqa: NPY002
 
 
 def test_torch_is_seeded_and_the_callers_generators_stay_where_they_were(tmp_path):
+    import gymnasium as gym
+    import torch
+    from stable_baselines3 import PPO
+
     def draws(obs):
         return torch.randperm(10).numpy() < 2
 
@@ -183,7 +236,7 @@ def test_torch_is_seeded_and_the_callers_generators_stay_where_they_were(tmp_pat
         found.append(evaluate(agents, "trap", **SMALL).episodes)
         assert generator_states() == before
     pd.testing.assert_frame_equal(*found)
-    assert found[0].query("agent == 'draws' and episode == 2")["mean_age"].nunique() == 3
+    assert found[0].query("agent == 'draws' and episode == 2")["mean_age"].nunique() == 2
 
 
 @pytest.mark.parametrize(
@@ -197,7 +250,8 @@ def test_torch_is_seeded_and_the_callers_generators_stay_where_they_were(tmp_pat
     ],
 )
 def test_a_function_gets_info_if_it_has_a_place_for_it(agent):
-    assert evaluate(agent, "trap", **SMALL).summary()["throughput"].item() == pytest.approx(1.1)
+    results = evaluate(agent, "trap", **SMALL, in_process=True)
+    assert results.summary()["throughput"].item() == pytest.approx(1.1)
 
 
 def test_a_subclass_of_a_learner_keeps_its_run_and_is_not_saved_as_the_stock_one(tmp_path):
@@ -209,7 +263,7 @@ def test_a_subclass_of_a_learner_keeps_its_run_and_is_not_saved_as_the_stock_one
             return super().act(obs, info) * 0 + first(1)
 
     results = evaluate(Lazy, "trap", **SMALL, out=tmp_path)
-    assert results.per_seed["throughput"].tolist() == pytest.approx([0.55] * 3)
+    assert results.per_seed["throughput"].tolist() == pytest.approx([0.55] * 2)
     assert "are not saved" in str(results) and not (tmp_path / "models").exists()
     agent = Lazy()
     agent.start(make_agent("maf", "trap").problem)
@@ -253,19 +307,12 @@ def assert_as_alone(results, alone):
     pd.testing.assert_frame_equal(rows, alone.loc[rows.index], check_exact=True)
 
 
-SWEEP = st.tuples(
-    st.lists(st.sampled_from(FIELD), min_size=1, unique=True),
-    st.sets(st.integers(0, 2), min_size=1),
-)
-
-
-@settings(max_examples=6, deadline=None, derandomize=True, database=None)
-@given(st.lists(SWEEP, min_size=2, max_size=2))
-def test_order_and_earlier_runs_in_the_folder_change_no_result(alone, tmp_path_factory, sweeps):
-    out = tmp_path_factory.mktemp("out")
-    for agents, seeds in sweeps:
-        results = evaluate(agents, "trap", 2, seeds, horizon=10, out=out)
-        assert len(results.runs) == len(agents) * len(seeds)
+def test_order_and_earlier_runs_in_the_folder_change_no_result(alone, tmp_path):
+    rng = np.random.default_rng(0)
+    for _ in range(3):
+        agents, seeds = [FIELD[at] for at in rng.permutation(5)[:3]], rng.permutation(3)[:2]
+        results = evaluate(agents, "trap", 2, seeds, horizon=10, out=tmp_path)
+        assert len(results.runs) == 6
         assert_as_alone(results, alone)
 
 

@@ -151,7 +151,9 @@ def test_budgets(tmp_path):
     evaluate(agents | {"plain": stalest}, "trap", **SMALL, out=tmp_path)
     results = load_results(tmp_path)
     summary = results.summary().set_index("agent")
-    assert summary["rank"].isna().to_dict() == {name: name == "over" for name in summary.index}
+    assert summary["rank"].isna().to_dict() == {
+        name: name in ("over", "none") for name in summary.index
+    }
     assert "over is not ranked: it trained on 106 slots" in str(results)
     assert "as few as 60 of 100" in str(results)
     assert summary["slots_used"][["short", "within", "over"]].tolist() == [60, 105, 106]
@@ -217,6 +219,7 @@ def test_an_agent_that_a_trainer_has_taught_is_not_started_again():
     assert own == pytest.approx(1.1) and returned == mgf
 
 
+@pytest.mark.new_processes
 def test_a_returned_model_is_saved_and_scores_alike(tmp_path):
     @trainer
     def mine(trial):
@@ -279,6 +282,7 @@ def test_a_trainer_without_its_mark_is_told_so():
         evaluate(lambda trial: None, "trap")
 
 
+@pytest.mark.new_processes
 def test_a_trainer_in_a_file_runs_in_workers_with_options_and_resumes(cli, tmp_path):
     (tmp_path / "mine.py").write_text(
         "from aocsi_bench import trainer\n@trainer\ndef mine(trial, count=1):\n"
@@ -290,4 +294,4 @@ def test_a_trainer_in_a_file_runs_in_workers_with_options_and_resumes(cli, tmp_p
     command = ["bench", "--scenario", "trap", "--episodes", 2, "--horizon", 20, "--seeds", 2]
     command += ["--agent", "mine.py:mine(count=2)", "--jobs", 2]
     assert "mine(count=2)  1.1000" in cli(*command)[1]
-    assert "2 of 2 runs were reused" in cli(*command)[1]
+    assert "2 of 2 runs were reused" in cli(*command, "--reuse")[1]

@@ -12,9 +12,11 @@ import threading
 from functools import partial
 
 import dask
-import numpy as np
 import pandas as pd
+import psutil
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from aocsi_agents import load_agent
 from aocsi_bench import FolderError, evaluate, load_results, write_report
@@ -90,6 +92,7 @@ def assert_same_results(folder, expected):
 
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.new_processes
 def test_an_interrupted_sweep_resumes(cli, tmp_path, straight, start, how):
     (tmp_path / "hold").touch()
     process = start(
@@ -128,6 +131,7 @@ def test_a_full_disk_at_any_write_loses_nothing(tmp_path, monkeypatch):
         assert_same_results(tmp_path / str(room), tmp_path / "straight")
 
 
+@pytest.mark.new_processes
 def test_two_jobs_give_the_same_results(cli, tmp_path, straight):
     assert cli(*COMMAND, "--out", "two", "--jobs", 2)[0] == 0
     assert_same_results(tmp_path / "two", straight)
@@ -148,7 +152,8 @@ def test_a_cluster_gives_the_same_results_though_a_worker_dies(tmp_path, straigh
     wait_for((remote / "held").exists)
     for name in ("mine.py", "helper.py"):  # workers cannot be reading the user's files
         (tmp_path / name).unlink()
-    {worker.pid: worker for worker in workers}[int((remote / "held").read_text())].kill()
+    above = {parent.pid for parent in psutil.Process(int((remote / "held").read_text())).parents()}
+    next(worker for worker in workers if worker.pid in above).kill()
     hold.unlink()
     assert sweep.wait(180) == 0
     assert_same_results(tmp_path / "dask", straight)
@@ -177,7 +182,9 @@ def test_a_cluster_says_that_it_has_no_workers_and_blames_the_run_that_kills_the
         executors.executor(1, cluster.scheduler_address) as execute,
     ):
         tasks = [partial(os._exit, 1), partial(abs, -2)]
-        threading.Thread(target=lambda: results.update(execute(tasks)), daemon=True).start()
+        threading.Thread(
+            target=lambda: results.update(execute(tasks, ["pool"] * 2)), daemon=True
+        ).start()
         start_workers()
     assert isinstance(results[0], executors.Died) and results[1] == 2
 
@@ -190,28 +197,44 @@ def test_more_seeds_and_agents_run_only_what_is_new(tmp_path):
     pd.testing.assert_frame_equal(load_results(tmp_path).episodes, fresh.episodes, check_exact=True)
 
 
-@pytest.mark.parametrize("file", ["mine.py", "helper.py"])
-def test_a_changed_agent_file_is_refused(cli, tmp_path, straight, file):
-    before = (straight / "run.json").read_bytes()
-    (tmp_path / file).write_text((tmp_path / file).read_text() + "\nCHANGED = True\n")
-    assert "Waiting has changed" in cli(*COMMAND, "--out", "straight")[2]
-    assert (straight / "run.json").read_bytes() == before
-
-
-def test_changed_settings_and_functions_are_refused(tmp_path):
-    def serving(count):
-        return lambda obs: np.arange(10) < count
-
-    evaluate(serving(2), "trap", seeds=1, **SMALL, out=tmp_path)
-    evaluate(serving(2), "trap", seeds=2, **SMALL, out=tmp_path)
+def test_changed_settings_and_built_in_agents_are_refused(tmp_path):
+    evaluate({"mine": "maf"}, "trap", seeds=2, **SMALL, out=tmp_path)
     for agent, scenario, episodes, message in (
-        (serving(1), "trap", 3, "has changed"),
+        ({"mine": "random"}, "trap", 3, "has changed"),
         ("maf", "trap", 4, "episodes 3 and 4"),
         ("maf", load_scenario("bursty", budget=2).renamed("trap"), 3, "the channels"),
     ):
         with pytest.raises(FolderError, match=message):
             evaluate(agent, scenario, episodes, 1, horizon=30, out=tmp_path)
     assert len(load_results(tmp_path).runs) == 2
+
+
+@settings(max_examples=25, deadline=None, derandomize=True, database=None)
+@given(st.lists(st.sampled_from("a'= ,\"\t\n\r\0\ud800\x85"), min_size=1, max_size=4).map("".join))
+def test_a_name_is_refused_or_read_back(tmp_path_factory, name):
+    out = tmp_path_factory.mktemp("out")
+    try:
+        evaluate({name: "maf"}, "trap", 1, 1, horizon=2, effort=0, out=out)
+    except ValueError as error:
+        assert "an agent's name" in str(error) and not list(out.iterdir())
+    else:
+        assert set(load_results(out).episodes["agent"]) == {name}
+
+
+@pytest.mark.parametrize(
+    "sizes",
+    [
+        {"episodes": 10**9},
+        {"eval_episodes": 10**9},
+        {"seeds": 10**9},
+        {"seeds": range(10**12)},
+        {"episodes": 10**5, "seeds": 10**4},
+    ],
+)
+def test_absurd_sizes_are_refused_at_once(tmp_path, sizes):
+    with pytest.raises(ValueError, match=r"limit|must be a whole number in"):
+        evaluate("maf", "trap", **sizes, out=tmp_path)
+    assert not list(tmp_path.iterdir())
 
 
 def test_foreign_damaged_and_newer_folders_are_refused(tmp_path):

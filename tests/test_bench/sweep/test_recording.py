@@ -1,6 +1,9 @@
 """`aocsi record` meters scripts that know nothing of it."""
 
+import errno
 import os
+import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -9,6 +12,8 @@ import pandas as pd
 import pytest
 
 from aocsi_bench import evaluate, load_results
+from aocsi_bench.store.folder import RunFolder
+from aocsi_bench.sweep import recording
 from conftest import scalars, wait_for
 
 SCRIPT = """
@@ -109,3 +114,28 @@ def test_what_cannot_be_recorded_is_refused(cli, tmp_path):
     evaluate("maf", "trap", 4, 1, horizon=20, out="out")
     assert "maf has changed" in cli(*RECORD, "--name", "maf", *python(PLAIN, 1, 30))[2]
     assert "episodes 4 and 5" in cli(*RECORD, "--episodes", 5, *python(PLAIN, 1, 30))[2]
+
+
+@pytest.mark.parametrize("room_returns", [True, False])
+def test_a_full_disk_neither_stops_the_script_nor_loses_its_run(
+    cli, tmp_path, monkeypatch, room_returns
+):
+    add, failures = RunFolder.add, []
+
+    def add_on_a_full_disk(folder, *arguments):
+        if str(folder.path) == "out" and not (room_returns and failures):
+            failures.append((tmp_path / "failed").touch())
+            raise OSError(errno.ENOSPC, "No space left on device")
+        add(folder, *arguments)
+
+    (tmp_path / "script.py").write_text(
+        SCRIPT + "    while not os.path.exists('failed'): time.sleep(0.1)\n"
+        "    for _ in range(10): envs.step(stalest(obs))\n"
+    )
+    monkeypatch.setattr(RunFolder, "add", add_on_a_full_disk)
+    monkeypatch.setattr(recording, "_KEEP_EVERY", 0.1)
+    code, _, err = cli(*RECORD, *python(PLAIN, 1, 50))
+    assert "The command goes on" in err and code == (not room_returns)
+    folder = "out" if room_returns else re.search(r"is safe in (.*), which", err)[1]
+    assert load_results(folder).episodes["slots"].tolist() == [20, 40, 60]
+    shutil.rmtree(folder)

@@ -16,16 +16,19 @@ from conftest import ROOT, run_python, wait_for
 STEP = """
 import aocsi_gym
 env = aocsi_gym.AoCSISchedEnv(n_users=200)
-print(aocsi_gym.__file__, env.reset(seed=0)[0][:200].tolist())
+print(aocsi_gym.__file__, env.reset(seed=0)[0].tolist(), env.reset()[1]["aocsi"].tolist())
 """
 
 
-def test_an_edit_to_a_callee_reaches_cached_callers(tmp_path):
+def test_an_edit_to_a_callee_or_to_a_constant_reaches_cached_callers(tmp_path):
     ignored = shutil.ignore_patterns("__pycache__")
     package = shutil.copytree(ROOT / "aocsi_gym", tmp_path / "aocsi_gym", ignore=ignored)
-    draws = package / "primitives/draws.py"
     before = run_python("-c", STEP, cwd=tmp_path)
     assert str(tmp_path) in before and list(tmp_path.rglob("*.nbi"))
+    state, draws = package / "engine/state.py", package / "primitives/draws.py"
+    renumbered = state.read_text().replace("ROW, TRUE, CSI, AGE,", "ROW, TRUE, AGE, CSI,")
+    assert renumbered != state.read_text() and state.write_text(renumbered)
+    assert run_python("-c", STEP, cwd=tmp_path) == before
     draws.write_text(draws.read_text().replace("counter + 1", "counter + 12"))
     assert run_python("-c", STEP, cwd=tmp_path) != before
 
@@ -177,6 +180,27 @@ def test_a_lock_that_cannot_be_made_is_done_without(tmp_path):
     assert cached(tmp_path)["draws.draw_bits"] == 1
 
 
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_a_damaged_cache_costs_one_compilation(tmp_path, suffix):
+    def compiles():
+        printed = run_python("-c", COMPILED + SLOT_KEY, env=cold(tmp_path)).split()
+        assert printed[-1] == KEY
+        return "slot_key" in printed
+
+    compiles()
+    (file,) = tmp_path.rglob(f"*slot_key*.{suffix}")
+    content = bytearray(file.read_bytes())
+    content[len(content) // 4 : len(content) // 4 + 64] = bytes(64)
+    file.write_bytes(content)
+    assert [compiles(), compiles()] == [True, False]
+
+
+def test_a_cache_on_a_full_disk_is_done_without(tmp_path):
+    full = "import os\ndef full(*_): raise OSError(28, 'No space')\nos.replace = full\n"
+    assert run_python("-c", full + SLOT_KEY, env=cold(tmp_path)).split() == [KEY]
+    assert not cached(tmp_path)
+
+
 def test_a_warm_start_takes_no_lock(tmp_path):
     script = SLOT_KEY + "import sys; print('filelock' in sys.modules)"
     runs = [run_python("-c", script, env=cold(tmp_path)).split()[-1] for _ in range(2)]
@@ -226,7 +250,7 @@ def task(name):
     from aocsi_gym.primitives import draws
     return lambda: getattr(draws, name)(1, 2, 3)
 with progress_of("runs", 2, True) as done, executor({jobs}, None) as run:
-    for _ in run([task("slot_key"), task("draw_bits")]):
+    for _ in run([task("slot_key"), task("draw_bits")], ["pool"] * 2):
         done("one")
 """
 

@@ -1,9 +1,10 @@
-"""The generators and threads that a process shares, made a run's own for its duration."""
+"""Giving every random generator that an agent can draw from the run's seed."""
 
 import importlib.util
+import pickle
 import random
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from importlib.machinery import ModuleSpec
 from typing import Any
@@ -11,6 +12,44 @@ from typing import Any
 import numpy as np
 
 from aocsi_gym.primitives.jit import kernel
+
+_NUMPY_GENERATORS = (
+    np.random.Generator,
+    np.random.BitGenerator,
+    np.random.RandomState,
+    np.random.SeedSequence,
+)
+_AGENTS_GENERATORS = 2  # a spawn key: 1 is that of `Agent.rng`
+
+
+def is_generator(thing: Any) -> bool:
+    """Return whether `thing` is a random generator of Python, NumPy or torch."""
+    of_torch = getattr(sys.modules.get("torch"), "Generator", ())
+    return isinstance(thing, (random.Random, *_NUMPY_GENERATORS)) or type(thing) is of_torch
+
+
+def reseed(generators: Iterable[Any], seed: int) -> None:
+    """Give each generator a stream that depends only on `seed` and on its place in the list.
+
+    Generators that are in the same state, as for common random numbers, get the same stream.
+    """
+    inner = [getattr(each, "bit_generator", each) for each in generators]
+    states = [_state_of(generator) for generator in inner]
+    numbers = {state: number for number, state in enumerate(dict.fromkeys(states))}
+    for generator, state in zip(inner, states, strict=True):
+        stream = np.random.SeedSequence(seed, spawn_key=(_AGENTS_GENERATORS, numbers[state]))
+        if isinstance(generator, np.random.SeedSequence):
+            type(generator).__init__(generator, seed, spawn_key=stream.spawn_key)
+        elif isinstance(generator, np.random.BitGenerator):
+            type(generator).__init__(generator, stream)  # so that `spawn` follows it too
+        else:
+            getattr(generator, "manual_seed", generator.seed)(int(stream.generate_state(1)[0]))
+
+
+def _state_of(generator: Any) -> bytes:
+    if hasattr(generator, "manual_seed"):
+        return generator.get_state().numpy().tobytes()
+    return b"" if isinstance(generator, random.SystemRandom) else pickle.dumps(generator)
 
 
 @contextmanager

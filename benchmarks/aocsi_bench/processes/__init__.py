@@ -1,0 +1,1 @@
+"""Calling a function in a new process, which leaves nothing behind."""
