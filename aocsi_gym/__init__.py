@@ -1,15 +1,15 @@
 """Gymnasium environments for scheduling M of N wireless users from aged channel state."""
 
-import sys
 from typing import Any
 
 from gymnasium.envs.registration import register
 
 from aocsi_gym.env import AoCSISchedEnv
+from aocsi_gym.extensions.shared_fading import SharedChain
 from aocsi_gym.model.channel import Channel, RandomOnOff
 from aocsi_gym.model.checks import ScenarioError
-from aocsi_gym.model.scenario import Scenario
-from aocsi_gym.model.shared import SharedChain
+from aocsi_gym.moved import keep_old_modules
+from aocsi_gym.scenario import Scenario
 from aocsi_gym.scenarios import load_scenario, save_scenario, scenario_names
 from aocsi_gym.vector import AoCSISchedVectorEnv
 from aocsi_gym.wrappers.actions import ScoresAction, SequentialAction, SubsetAction
@@ -35,10 +35,21 @@ __all__ = [
     "scenario_names",
 ]
 
-# Saved EnvSpecs and pickles name these modules by the paths that release 0.1.0 gave them.
-for _path in ("wrappers.actions", "wrappers.observations", "model.channel", "model.scenario"):
-    _name = _path.partition(".")[2]
-    globals()[_name] = sys.modules[f"{__name__}.{_name}"] = sys.modules[f"{__name__}.{_path}"]
+keep_old_modules(
+    __name__,
+    {
+        "actions": {"*": "aocsi_gym.wrappers.actions"},
+        "observations": {"*": "aocsi_gym.wrappers.observations"},
+        "channel": {"*": "aocsi_gym.model.channel"},
+        "model.scenario": {"*": "aocsi_gym.scenario"},
+        "model.layout": {"*": "aocsi_gym.layout"},
+        "model.queues": {"*": "aocsi_gym.extensions.queues"},
+        "model.shared": {"*": "aocsi_gym.extensions.shared_fading"},
+        "engine.kinds": {"Kinds": "aocsi_gym.model.user_classes:UserClasses"},
+        "engine.state": {"*": "aocsi_gym.moved:Discarded"},  # a simulator builds its tables anew
+        "wrappers.lanes": {"Lanes": "aocsi_gym.wrappers.batch:EnvBatch"},
+    },
+)
 for _wrapper in (ScoresAction, SequentialAction, SubsetAction):
     _wrapper.__module__ = f"{__name__}.actions"  # gym.make compares it with the saved spec's
 

@@ -6,18 +6,19 @@ import gymnasium as gym
 import numpy as np
 
 from aocsi_gym.engine.simulator import Simulator
-from aocsi_gym.engine.state import AGE, SENT, SLOT
+from aocsi_gym.layout import Layout
 from aocsi_gym.model.checks import unknown
-from aocsi_gym.model.scenario import Scenario
+from aocsi_gym.model.state import AGE, SLOT
 from aocsi_gym.render import History
+from aocsi_gym.scenario import Scenario
 from aocsi_gym.scenarios import DEFAULT, ScenarioLike, load_scenario
-from aocsi_gym.spaces import BudgetMask, observation_space
+from aocsi_gym.spaces import BudgetMask, box_of
 
 METADATA: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 10}
 
 
 class AoCSISchedEnv(gym.Env[np.ndarray, np.ndarray]):
-    """A base station serves M of N users a slot, and sees a channel only by serving it.
+    """A base station serves M of N users per slot, and sees a channel only by serving it.
 
     ## Description
     Each user's channel is a Markov chain with a rate per state, or follows a chain that a group
@@ -25,12 +26,12 @@ class AoCSISchedEnv(gym.Env[np.ndarray, np.ndarray]):
     and get age 1; the others age by 1. A channel's path never depends on actions.
 
     ## Actions
-    A `MultiBinary(N)` mask of users to serve. Of more than M, a uniform choice of M is served.
+    A `MultiBinary(N)` mask of users to serve. If it has more than M, a random M are served.
     A wrong shape or any value but 0 and 1 raises `ValueError` and changes nothing.
 
     ## Observations
     `Box((2N,), float32)`: each user's last seen state, then its age, capped at `max_age`.
-    `info["aocsi"]` has the true ages, and `info["dropped"]` the requests beyond the budget.
+    `info["aocsi"]` has the uncapped ages, and `info["dropped"]` counts requests beyond the budget.
     With queues, N backlogs follow, and `info` counts the packets `"sent"` and `"lost"`. Under the
     fair objective, each user's total so far over H follows, then the share of the episode played.
 
@@ -39,15 +40,31 @@ class AoCSISchedEnv(gym.Env[np.ndarray, np.ndarray]):
     one still queued. Under the fair objective, the rise of Σ log(ε + total).
 
     ## Episode start and end
-    Channels start from their stationary law, seen at age 1; `options={"csi": ..., "aocsi": ...}`
-    fixes the start instead. Slot H sets `truncated`. `terminated` is never set.
+    Channels start from their stationary distribution, seen at age 1. To fix the start instead, pass
+    `options={"csi": ..., "aocsi": ...}`. Slot H sets `truncated`. `terminated` is never set.
 
     ## Arguments
-    - `scenario`: a built-in name, a TOML file or a `Scenario`.
-    - `n_users`, `budget`, `horizon`, `max_age`: N, M, H and Γ, in place of the scenario's.
-    - `objective`: `"throughput"` or `"fair"`, likewise.
-    - `strict`: raise `ValueError` on more than M requests.
-    - `render_mode`: `"ansi"` or `"rgb_array"`.
+    - `scenario`: a built-in name, the path of a TOML file or a `Scenario`. The default is
+      `"onoff"`, or the run's scenario inside a benchmark run.
+    - `n_users`: the number of users (N), in place of the scenario's. The budget scales with it.
+    - `budget`: the users served per slot (M), in place of the scenario's.
+    - `horizon`: the slots per episode (H), in place of the scenario's.
+    - `max_age`: the cap on observed ages (Γ), in slots, in place of the scenario's.
+    - `strict`: raise `ValueError` on more than M requests, instead of dropping some.
+    - `render_mode`: `"ansi"`, `"rgb_array"` or None. Any other raises `ValueError`.
+    - `objective`: `"throughput"` or `"fair"`, in place of the scenario's.
+
+    A scenario, size or objective that is not valid raises `ScenarioError`.
+
+    ## Example
+    >>> from aocsi_gym import AoCSISchedEnv
+    >>> env = AoCSISchedEnv("onoff", n_users=4, budget=2)
+    >>> obs, info = env.reset(seed=0)
+    >>> obs.shape
+    (8,)
+    >>> obs, reward, terminated, truncated, info = env.step([1, 0, 0, 1])
+    >>> info["aocsi"].tolist()
+    [1, 2, 2, 1]
     """
 
     metadata = METADATA
@@ -74,7 +91,7 @@ class AoCSISchedEnv(gym.Env[np.ndarray, np.ndarray]):
             objective=objective,
         )
         self.render_mode = render_mode
-        self.observation_space = observation_space(self.scenario)
+        self.observation_space = box_of(Layout.of(self.scenario))
         self.action_space = BudgetMask(self.scenario.n_users, self.scenario.budget)
         self._simulator = Simulator(self.scenario, 1, strict)
         self._shape = (self.scenario.n_users,)
@@ -84,7 +101,20 @@ class AoCSISchedEnv(gym.Env[np.ndarray, np.ndarray]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
-        """Start the next episode or, with a seed, that seed's first."""
+        """Start the next episode or, with a seed, that seed's first episode.
+
+        Args:
+            seed: Seeds the channels' paths, and their statistics if the scenario draws them.
+            options: Fixes the start. `"csi"` gives each user's last seen state, and `"aocsi"` its
+                age in slots. Either may be left out.
+
+        Returns:
+            The first observation, and `info` with the keys that `step` gives.
+
+        Raises:
+            ValueError: If an option is not valid. Replay, shared fading and benchmark runs accept
+                no options.
+        """
         seed = int(seed) if isinstance(seed, np.integer) else seed
         super().reset(seed=seed)
         simulator = self._simulator
@@ -92,32 +122,48 @@ class AoCSISchedEnv(gym.Env[np.ndarray, np.ndarray]):
         self._started = True
         if self._history is not None:
             self._history.slots.clear()
-            self._history.add(simulator.true_states(0), np.zeros(self._shape, bool))
-        info = {"aocsi": simulator.users[0, AGE].copy(), "dropped": 0}
-        info |= dict.fromkeys(simulator.packets(), 0)
-        return simulator.observations[0].copy(), info
+            self._history.add(simulator.true_states(0), np.zeros(0, int))
+        return simulator.observations[0].copy(), simulator.info_between_slots()
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        """Play one slot."""
+        """Play one slot.
+
+        Args:
+            action: A mask of shape `(n_users,)`, with 1 for each user to serve and 0 elsewhere.
+
+        Returns:
+            `(observation, reward, terminated, truncated, info)`, as the class describes them.
+
+        Raises:
+            ValueError: If `action` is not such a mask or, with `strict`, exceeds the budget.
+            gymnasium.error.ResetNeeded: If `reset` has not been called.
+        """
         if not self._started:
             raise gym.error.ResetNeeded("call reset() before step()")
         simulator = self._simulator
         simulator.step(action, self._shape)
         ((reward, _, dropped, truncated),) = simulator.outcome.tolist()
-        ages = simulator.users[0, AGE].copy()
         if self._history is not None:
-            self._history.add(simulator.true_states(0), ages == 1)
-        info: dict[str, Any] = {"aocsi": ages, "dropped": int(dropped)}
-        if self.scenario.queues is not None:
-            info["sent"], _, info["lost"] = simulator.clock[0, SENT:].tolist()
+            self._history.add(simulator.true_states(0), simulator.served(0))
+        info: dict[str, Any] = {"aocsi": simulator.users[0, AGE].copy(), "dropped": int(dropped)}
+        for name, position, to_type in simulator.info_sums:
+            info[name] = to_type(simulator.sums.item(position))
         return simulator.observations[0].copy(), reward, False, truncated > 0, info
 
     def action_masks(self) -> np.ndarray:
-        """2N flags, as sb3-contrib wants for `MultiBinary`. All True: they cannot say "M of N"."""
+        """Return the `(2 * n_users,)` flags that sb3-contrib expects for a `MultiBinary` space.
+
+        All are True, because flags for single users cannot express "M of N".
+        """
         return np.ones(2 * self.scenario.n_users, bool)
 
     def render(self) -> Any:
-        """The recent slots as text or as an image, by `render_mode`."""
+        """Draw the recent slots, hidden states included.
+
+        Returns:
+            A string for `"ansi"`, or a `(height, width, 3)` uint8 image for `"rgb_array"`. Without
+            a `render_mode`, it warns and returns None.
+        """
         if self._history is None:
             gym.logger.warn("render() needs a render_mode, given to gym.make")
             return None
@@ -128,7 +174,7 @@ class AoCSISchedEnv(gym.Env[np.ndarray, np.ndarray]):
 
 
 def simulator_of(env: gym.Env) -> Simulator:
-    """The simulator under any stack of wrappers. It holds the hidden states: not for agents."""
+    """Return the simulator under any wrappers. Agents must not use it: it holds hidden states."""
     if not isinstance(env.unwrapped, AoCSISchedEnv):
         raise TypeError(f"expected an AoCSISched environment, got {env}")
     return env.unwrapped._simulator

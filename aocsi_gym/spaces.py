@@ -7,14 +7,13 @@ import numpy as np
 from gymnasium.spaces import Box, MultiBinary
 from gymnasium.vector.utils import batch_space
 
-from aocsi_gym.model.layout import Layout
-from aocsi_gym.model.scenario import Scenario
+from aocsi_gym.layout import Layout
 
 
 class BudgetMask(MultiBinary):
-    """Masks over users, on the last axis, whose samples have exactly `budget` ones.
+    """A space of masks over users, on the last axis, whose samples have exactly `budget` ones.
 
-    It contains every mask, as the environment accepts every mask.
+    It contains every mask, because the environment accepts every mask.
     """
 
     def __init__(
@@ -24,10 +23,10 @@ class BudgetMask(MultiBinary):
         self.budget = int(budget)
 
     def sample(self, mask: Any = None, probability: Any = None) -> np.ndarray:
-        """A uniform choice of `budget` users.
+        """Return a mask of `budget` users, chosen uniformly at random.
 
         In `mask`, 0 rules a user out, 1 forces it in and 2 leaves it free. `probability` samples
-        each user on its own, as `MultiBinary` does.
+        each user independently, as `MultiBinary` does.
         """
         if probability is not None:
             return super().sample(mask, probability)
@@ -36,9 +35,7 @@ class BudgetMask(MultiBinary):
             mask = np.asarray(mask)
             if mask.shape != self.shape or not np.isin(mask, (0, 1, 2)).all():
                 raise ValueError(f"mask must have shape {self.shape} and hold 0, 1 or 2")
-            if max((mask == 1).sum(-1).max(), self.budget) > min(
-                (mask != 0).sum(-1).min(), self.budget
-            ):
+            if not (mask == 1).sum(-1).max() <= self.budget <= (mask != 0).sum(-1).min():
                 raise ValueError(f"mask leaves no choice of exactly {self.budget} users")
             priority += (mask == 0) * 2.0 - (mask == 1) * 2.0
         sample = np.zeros(self.shape, np.int8)
@@ -58,7 +55,7 @@ def _batch_budget_mask(space: BudgetMask, n: int = 1) -> BudgetMask:
 
 
 class ScoreBox(Box):
-    """A score in -1..1 for each user. It carries the budget, for policies that need it."""
+    """A space with a score in -1..1 per user. It carries the budget, for policies that need it."""
 
     def __init__(self, n_users: int, budget: int) -> None:
         super().__init__(-1.0, 1.0, (n_users,), np.float32)
@@ -68,13 +65,12 @@ class ScoreBox(Box):
         return super().__eq__(other) and getattr(other, "budget", self.budget) == self.budget
 
 
-def observation_space(scenario: Scenario) -> Box:
-    """Of the raw observation."""
-    high = Layout.of(scenario).high
-    return Box(np.zeros_like(high), high, dtype=np.float32)
+def box_of(layout: Layout) -> Box:
+    """Return the space of raw observations with this layout."""
+    return Box(np.zeros_like(layout.high), layout.high, dtype=np.float32)
 
 
 def with_picks(space: Box, n_users: int) -> Box:
-    """`space` followed by a flag for each user."""
+    """Return `space` extended by the sequential form's "picked" flag for each user."""
     low, high = np.append(space.low, np.zeros(n_users)), np.append(space.high, np.ones(n_users))
     return Box(low.astype(np.float32), high.astype(np.float32), dtype=np.float32)

@@ -1,7 +1,7 @@
 """The native Gymnasium vector environment."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import gymnasium as gym
 import numpy as np
@@ -9,18 +9,38 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from aocsi_gym.model.checks import numeric_action, whole_number
+from aocsi_gym.moved import RenamedAttributes
 from aocsi_gym.scenarios import DEFAULT, ScenarioLike, load_scenario
-from aocsi_gym.wrappers.lanes import Lanes
+from aocsi_gym.wrappers.batch import EnvBatch
 
 
-class AoCSISchedVectorEnv(VectorEnv):
-    """`num_envs` copies of `AoCSISchedEnv`, stepped by one kernel call.
+class AoCSISchedVectorEnv(VectorEnv, RenamedAttributes):
+    """A vector of `AoCSISchedEnv`s, all stepped by one kernel call.
 
-    It gives what `SyncVectorEnv` of single environments gives, and does not render.
-    `autoreset_mode` is one of Gymnasium's `AutoresetMode`s, and `max_episode_steps` truncates as
-    `TimeLimit` does, counting slots. `form` and `features` are as the wrappers of those names would
-    be. Other arguments are the single environment's.
+    It gives the same results as a `SyncVectorEnv` of single environments.
+
+    Args:
+        num_envs: The number of envs.
+        scenario: A built-in name, the path of a TOML file or a `Scenario`.
+        n_users: The number of users (N), in place of the scenario's. The budget scales with it.
+        budget: The users served per slot (M), in place of the scenario's.
+        horizon: The slots per episode (H), in place of the scenario's.
+        max_age: The cap on observed ages (Γ), in slots, in place of the scenario's.
+        strict: Raise `ValueError` on more than M requests, or on a repeated sequential pick.
+        render_mode: Must be None. To render, pass `vectorization_mode="sync"` to `make_vec`.
+        autoreset_mode: When an env that has ended is reset: one of Gymnasium's `AutoresetMode`s.
+        max_episode_steps: Truncate as `TimeLimit` does, but counting slots. None or -1 is no limit.
+        form: The action form: `"mask"`, or `"scores"`, `"subset"` or `"sequential"` for the
+            actions of `ScoresAction`, `SubsetAction` or `SequentialAction`.
+        features: Give the observations of `FeatureObservation`.
+        objective: `"throughput"` or `"fair"`, in place of the scenario's.
+
+    Raises:
+        ScenarioError: If the scenario, a size or the objective is not valid.
+        ValueError: If `render_mode`, `autoreset_mode` or `form` is not valid.
     """
+
+    _OLD_NAMES: ClassVar = {"_lanes": "_batch"}
 
     def __init__(
         self,
@@ -48,16 +68,16 @@ class AoCSISchedVectorEnv(VectorEnv):
             max_age=max_age,
             objective=objective,
         )
-        self._lanes = Lanes(self.scenario, num_envs, form, features, strict)
-        self.simulator = self._lanes.simulator
+        self._batch = EnvBatch(self.scenario, num_envs, form, features, strict)
+        self.simulator = self._batch.simulator
         self.num_envs = int(num_envs)
         self.max_episode_steps = None
         if max_episode_steps not in (None, -1):  # -1 is no limit to `gym.make` too
             self.max_episode_steps = whole_number("max_episode_steps", max_episode_steps, 1)
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = {"autoreset_mode": self.autoreset_mode, "render_modes": []}
-        self.single_observation_space = self._lanes.observation_space
-        self.single_action_space = self._lanes.form.space
+        self.single_observation_space = self._batch.observation_space
+        self.single_action_space = self._batch.form.space
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._ended = np.zeros(self.num_envs, bool)
@@ -68,55 +88,83 @@ class AoCSISchedVectorEnv(VectorEnv):
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[np.ndarray, dict[str, Any]]:
-        """Reset all copies, or those in `options["reset_mask"]`. Copy i gets `seed + i`."""
+        """Start the next episode in all envs, or in some of them.
+
+        Args:
+            seed: One seed, of which env i gets `seed + i`, or a seed or None for each env.
+            options: The options of `AoCSISchedEnv.reset`, and `"reset_mask"`: `(num_envs,)`
+                booleans that select the envs to reset.
+
+        Returns:
+            The observations of all envs, with shape `(num_envs, obs_size)`, and the batched `info`.
+
+        Raises:
+            ValueError: If an option or the number of seeds is not valid, or if only some envs are
+                reset in the sequential form.
+        """
         options = dict(options or {})
-        lanes = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, bool)))
-        if lanes.shape != (self.num_envs,) or lanes.dtype != bool:
+        selected = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, bool)))
+        if selected.shape != (self.num_envs,) or selected.dtype != bool:
             raise ValueError(f"reset_mask must be {self.num_envs} booleans")
-        if self._lanes.picks_in_step and not lanes.all():
-            raise ValueError("in the sequential form, all copies are reset together")
-        self._lanes.reset(seed, np.flatnonzero(lanes).tolist(), options)
-        first = seed if seed is None or isinstance(seed, int | np.integer) else seed[0]
-        super().reset(seed=None if first is None else int(first))
-        self._ended[lanes] = False
-        return self._lanes.observations(), self._info(lanes)
+        if self._batch.is_sequential and not selected.all():
+            raise ValueError("in the sequential form, all envs are reset together")
+        self._batch.reset(seed, np.flatnonzero(selected).tolist(), options)
+        first_seed = seed if seed is None or isinstance(seed, int | np.integer) else seed[0]
+        super().reset(seed=None if first_seed is None else int(first_seed))
+        self._ended[selected] = False
+        return self._batch.observations(), self._info(selected)
 
     def step(self, actions: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
-        """Play one slot in every copy."""
-        lanes, waiting = self._lanes, self._ended
-        if not lanes.started:
+        """Take one step in every env. It plays a slot or, in the sequential form, makes a pick.
+
+        Args:
+            actions: An action for each env: shape `(num_envs, n_users)` for masks and scores, and
+                `(num_envs,)` for subsets and sequential picks.
+
+        Returns:
+            `(observations, rewards, terminated, truncated, info)`, batched along a first axis of
+            length `num_envs`. `terminated` is all False.
+
+        Raises:
+            ValueError: If an action is not valid.
+            gymnasium.error.ResetNeeded: If an env has not been reset, or if it has ended while
+                autoreset is disabled.
+        """
+        batch, ended = self._batch, self._ended
+        if not batch.started:
             raise gym.error.ResetNeeded("call reset() before step()")
-        if not waiting.any():
-            lanes.step(actions)
+        if not ended.any():
+            batch.step(actions)
         elif self.autoreset_mode == AutoresetMode.DISABLED:
-            raise gym.error.ResetNeeded("a copy has ended; reset it with a reset_mask")
+            raise gym.error.ResetNeeded("an env has ended; reset it with a reset_mask")
         else:
             actions = numeric_action(actions, self.action_space.shape or ()).copy()
-            actions[waiting] = 0
-            lanes.step(actions, waiting)
-            lanes.reset(None, np.flatnonzero(waiting).tolist())
+            actions[ended] = 0
+            batch.step(actions, ended)
+            batch.reset(None, np.flatnonzero(ended).tolist())
         if self.max_episode_steps is not None:
-            lanes.simulator.truncate(lanes.simulator.slots >= self.max_episode_steps)
-        rewards, truncated, final = lanes.rewards(), lanes.truncated(), {}
+            batch.simulator.truncate(batch.simulator.slots >= self.max_episode_steps)
+        rewards, truncated, final = batch.rewards(), batch.truncated(), {}
         if self.autoreset_mode != AutoresetMode.SAME_STEP:
             self._ended = truncated.copy()
         elif truncated.any():
-            last, observations = np.full(self.num_envs, None), lanes.observations()
-            for lane in np.flatnonzero(truncated):
-                last[lane] = observations[lane]
-            final = {"final_obs": last, "final_info": self._info(truncated)}
+            final_obs, observations = np.full(self.num_envs, None), batch.observations()
+            for env in np.flatnonzero(truncated):
+                final_obs[env] = observations[env]
+            final = {"final_obs": final_obs, "final_info": self._info(truncated)}
             final |= {f"_{key}": truncated.copy() for key in final}
-            lanes.reset(None, np.flatnonzero(truncated).tolist())
+            batch.reset(None, np.flatnonzero(truncated).tolist())
         info = self._info(np.ones(self.num_envs, bool)) | final
-        return lanes.observations(), rewards, np.zeros(self.num_envs, bool), truncated, info
+        return batch.observations(), rewards, np.zeros(self.num_envs, bool), truncated, info
 
     def action_masks(self) -> np.ndarray:
-        """`[copy, choice]` flags, as each single environment's `action_masks` gives."""
-        return self._lanes.form.allowed()
+        """Return each env's `action_masks` for sb3-contrib, with shape `(num_envs, n_choices)`."""
+        return self._batch.form.allowed()
 
-    def _info(self, lanes: np.ndarray) -> dict[str, Any]:
-        info = self._lanes.infos()
-        if not lanes.all():
+    def _info(self, selected: np.ndarray) -> dict[str, Any]:
+        """Return the batched `info`, with zeros for the envs that are not `selected`."""
+        info = self._batch.infos()
+        if not selected.all():
             for values in info.values():
-                values[~lanes] = 0
-        return info | {f"_{key}": lanes.copy() for key in info}
+                values[~selected] = 0
+        return info | {f"_{key}": selected.copy() for key in info}

@@ -6,7 +6,7 @@ import numpy as np
 
 from aocsi_bench import evaluate
 from aocsi_bench.analysis.stats import interval
-from aocsi_bench.analysis.text_table import Table, markdown_rows, plus_minus
+from aocsi_bench.display.text_table import Table, markdown_rows, plus_minus
 from aocsi_gym import Channel, RandomOnOff, Scenario, load_scenario
 
 FORGETTING = {
@@ -17,17 +17,17 @@ FORGETTING = {
 MARGIN = 0.01
 
 
-def on_off(*kinds: tuple[int, float, float]) -> list[Channel]:
-    """Users from (count, p, r)."""
-    return [Channel.on_off(p, r) for count, p, r in kinds for _ in range(count)]
+def on_off(*user_classes: tuple[int, float, float]) -> list[Channel]:
+    """Return on-off channels, given `(count, p, r)` for each user class."""
+    return [Channel.on_off(p, r) for count, p, r in user_classes for _ in range(count)]
 
 
 def changing() -> list[Scenario]:
-    """Kinds of change that `drift` does not have."""
+    """Return scenarios whose channels change in ways that those of `drift` do not."""
     rng, family = np.random.default_rng(0), RandomOnOff((0.25, 0.75), (-0.3, 0.9))
 
-    def users(places: np.ndarray) -> list[Channel]:
-        return [family.at(*place) for place in places]
+    def users(points: np.ndarray) -> list[Channel]:
+        return [family.at(*point) for point in points]
 
     def scenario(name: str, budget: int, periods: dict[int, list[Channel]]) -> Scenario:
         return Scenario(periods.pop(1), budget, name=name, changes=periods)
@@ -68,7 +68,10 @@ def changing() -> list[Scenario]:
 
 
 def drawn(number: int) -> Scenario:
-    """2 to 4 kinds of 1 to 4 on-off users, with uniform p and r. At most half are served."""
+    """Return a random scenario of 2 to 4 user classes, each of 1 to 4 on-off users.
+
+    Their p and r are uniform, and at most half of the users are served.
+    """
     rng = np.random.default_rng(number)
     counts = rng.integers(1, 5, rng.integers(2, 5))
     users = on_off(*((count, *rng.uniform(0.02, 0.98, 2)) for count in counts))
@@ -76,18 +79,20 @@ def drawn(number: int) -> Scenario:
 
 
 def print_changes(seeds: range) -> None:
-    """Regret against mgf over 100 episodes."""
+    """Print the regret against mgf over 100 episodes of each changing scenario."""
     rows = [["change", *FORGETTING]]
     for scenario in changing():
         runs = evaluate(FORGETTING, scenario, seeds=seeds, eval_episodes=1, effort=0).per_seed
         regrets = (runs["regret_vs_mgf"][runs["agent"] == agent] for agent in FORGETTING)
-        cells = [plus_minus(*map(float, interval(own.to_numpy())), digits=0) for own in regrets]
+        cells = [
+            plus_minus(*map(float, interval(regret.to_numpy())), digits=0) for regret in regrets
+        ]
         rows.append([scenario.name, *cells])
     print(markdown_rows(Table("", "", rows, left=1)))
 
 
 def print_random(numbers: range) -> None:
-    """Frozen scores after 100 episodes, on a case where one price fails and on drawn scenarios."""
+    """Print frozen scores after 100 episodes, where one price fails and on drawn scenarios."""
     agents = ["mgf", "whittle", "pooled-mgf"]
     hard = Scenario(on_off((3, 0.62, 0.58), (4, 0.95, 0.04), (2, 0.15, 0.8)), 2, name="one-price")
     scenarios, seeds = [hard, *map(drawn, numbers)], [numbers.start]

@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tempfile
 
-from aocsi_bench.analysis.text_table import aligned
+from aocsi_bench.display.text_table import aligned
 
 ROUNDS = 3
 _ENV = "import gymnasium as gym; env = gym.make('aocsi_gym:AoCSISched-v0'); env.reset(seed=0)"
@@ -24,7 +24,7 @@ CASES = {  # what comes before, and what is timed
 
 
 def cold_and_warm(before: str, timed: str) -> list[float]:
-    """The seconds in two new processes, which share caches that start empty."""
+    """Return the CPU seconds of `timed` in two new processes, whose shared caches start empty."""
     lines = ["import time", before, "began = time.process_time()", timed]
     command = [sys.executable, "-c", "\n".join([*lines, "print(time.process_time() - began)"])]
     with tempfile.TemporaryDirectory() as folder:

@@ -8,7 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from aocsi_bench.analysis.text_table import aligned
+from aocsi_bench.display.text_table import aligned
 
 ROUNDS = 3
 _SCRIPT = """

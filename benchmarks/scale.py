@@ -6,9 +6,9 @@ import sys
 import time
 
 from aocsi_agents import make_agent
-from aocsi_bench.analysis.text_table import aligned
-from aocsi_bench.play.protocol import Protocol
-from aocsi_bench.play.run import run
+from aocsi_bench.display.text_table import aligned
+from aocsi_bench.rollout.protocol import Protocol
+from aocsi_bench.rollout.run import run
 from aocsi_gym import load_scenario
 
 ROUNDS = 2
@@ -39,13 +39,13 @@ def measure(agent: str, name: str, episodes: int, n_users: int, horizon: int) ->
 
 
 def in_a_process(arguments: list[str]) -> list[float]:
-    """What `measure` prints."""
+    """Run `measure` in a new process, and return the numbers that it prints."""
     printed = subprocess.check_output([sys.executable, __file__, *arguments], text=True)
     return [float(word) for word in printed.split()]
 
 
 def main() -> None:
-    """Print the table."""
+    """Measure every case, and print the table."""
     rows = [["agent", "scenario", "episodes", "N", "H", "seconds", "×", "peak MB", "above idle"]]
     for *case, sizes in CASES:
         runs = [[str(value) for value in (*case, *size)] for size in sizes]

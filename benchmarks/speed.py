@@ -1,4 +1,4 @@
-"""Measures each speed beside its yardstick, and prints the ratios.
+"""Measures each speed beside a reference, and prints the ratios.
 
 The two sides of a pair take turns, and each keeps its best time, so other load affects both alike.
 """
@@ -16,14 +16,14 @@ import numpy as np
 
 from aocsi_agents import Agent, TableAgent, make_agent, whittle_index
 from aocsi_bench import upper_bound
-from aocsi_bench.analysis.text_table import aligned
 from aocsi_bench.ceilings.lagrangian import bound_and_price
-from aocsi_bench.play.capture import counting_all
-from aocsi_bench.play.ledger import Ledger
-from aocsi_bench.play.phase import episodes_of, play_episode
-from aocsi_bench.play.protocol import Protocol
-from aocsi_bench.play.run import run
-from aocsi_bench.play.trial import Trial
+from aocsi_bench.display.text_table import aligned
+from aocsi_bench.rollout.capture import counting_all
+from aocsi_bench.rollout.episode_log import EpisodeLog
+from aocsi_bench.rollout.phase import episodes_of, play_episode
+from aocsi_bench.rollout.protocol import Protocol
+from aocsi_bench.rollout.run import run
+from aocsi_bench.rollout.trial import Trial
 from aocsi_gym import Scenario, load_scenario, scenario_names
 from aocsi_gym.io.active_run import HARNESS_VARIABLE
 
@@ -72,24 +72,24 @@ def vector_steps(mode: str) -> Work:
     return lambda: [envs.step(actions) for _ in range(10)]
 
 
-def metered_steps(make: Callable[[Trial], gym.Env], plain: gym.Env) -> list[float]:
+def recorded_steps(make: Callable[[Trial], gym.Env], plain: gym.Env) -> list[float]:
     """Seconds per step of a trial's environment, closing its rows included, and of a plain one."""
 
     def episode(env: gym.Env) -> Work:
         action = env.action_space.sample()
         return lambda: (env.reset(), [env.step(action) for _ in range(1000)])
 
-    with counting_all(load_scenario("onoff"), 0, Protocol(100, 1)) as ledger:
-        del os.environ[HARNESS_VARIABLE]  # or the plain one would be metered too
-        times = best_times(episode(make(Trial(ledger))), episode(plain), rounds=25)
+    with counting_all(load_scenario("onoff"), 0, Protocol(100, 1)) as log:
+        del os.environ[HARNESS_VARIABLE]  # or the plain one would be recorded too
+        times = best_times(episode(make(Trial(log))), episode(plain), rounds=25)
     return [seconds / 1000 for seconds in times]
 
 
 def compiled_episode(scenario: Scenario, name: str = "whittle") -> Work:
     """An episode as the harness plays it: reset, scheduling, channels and measurements."""
     agent = make_agent(name, scenario)
-    env, referee = next(episodes_of(Ledger(scenario, 0, Protocol(1, 1), "train")))
-    return lambda: (env.reset(), play_episode(agent, env, referee))
+    env, recorder = next(episodes_of(EpisodeLog(scenario, 0, Protocol(1, 1), "train")))
+    return lambda: (env.reset(), play_episode(agent, env, recorder))
 
 
 def numpy_episode(scenario: Scenario) -> Work:
@@ -174,10 +174,10 @@ def rows() -> Iterator[list[str]]:
         yield row(f"env.step / CartPole, {name}", times, "µs", times[0] / times[1])
     times = [t / 10 for t in best_times(vector_steps("vector_entry_point"), vector_steps("sync"))]
     yield row("Sync / native vector step, 1024 envs", times, "ms", times[1] / times[0])
-    times = metered_steps(Trial.make, gym.make(ID))
-    yield row("metering a step, µs more", times, "µs", 1e6 * (times[0] - times[1]))
-    times = metered_steps(lambda trial: trial.make_vec(64), gym.make_vec(ID, 64))
-    yield row("metered / plain vector step, 64 envs", times, "µs", times[0] / times[1])
+    times = recorded_steps(Trial.make, gym.make(ID))
+    yield row("recording a step, µs more", times, "µs", 1e6 * (times[0] - times[1]))
+    times = recorded_steps(lambda trial: trial.make_vec(64), gym.make_vec(ID, 64))
+    yield row("recorded / plain vector step, 64 envs", times, "µs", times[0] / times[1])
     for n_users in (10, 100):
         scenario = load_scenario("onoff", n_users=n_users, horizon=10_000)
         times = best_times(compiled_episode(scenario), numpy_episode(scenario))
@@ -208,13 +208,15 @@ def rows() -> Iterator[list[str]]:
 def ceiling_rows() -> Iterator[list[str]]:
     """The slowest bound among the built-in scenarios of each kind."""
     slowest: dict[str, tuple[list[float], str]] = {}
-    for own in map(load_scenario, scenario_names()):
-        times = best_times(lambda s=own: (bound_and_price.cache_clear(), upper_bound(s)), rounds=1)
-        kind = "shared" if own.is_shared else own.task
-        slowest[kind] = max(slowest.get(kind, ([], "")), (times, own.name))
+    for scenario in map(load_scenario, scenario_names()):
+        times = best_times(
+            lambda s=scenario: (bound_and_price.cache_clear(), upper_bound(s)), rounds=1
+        )
+        group = "shared" if scenario.is_shared else scenario.task
+        slowest[group] = max(slowest.get(group, ([], "")), (times, scenario.name))
     for kind, (times, name) in slowest.items():
         yield row(f"slowest upper_bound, {kind}: {name}", times, "s")
 
 
 if __name__ == "__main__":
-    print(aligned([["", "ours", "yardstick", "figure"], *rows()]))
+    print(aligned([["", "ours", "reference", "figure"], *rows()]))

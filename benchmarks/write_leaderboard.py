@@ -9,9 +9,9 @@ from aocsi_bench import Results, evaluate, load_results
 from aocsi_bench.analysis.leaderboard import SUITES, Leaderboard
 from aocsi_bench.analysis.rankings import LEGEND
 from aocsi_bench.analysis.stats import interval
-from aocsi_bench.analysis.text_table import Table, as_markdown, plus_minus
+from aocsi_bench.display.style import render, styled
+from aocsi_bench.display.text_table import Table, as_markdown, plus_minus
 from aocsi_bench.report.scoreboard import scoreboard
-from aocsi_bench.report.style import render, styled
 from aocsi_bench.sweep.challenge import leaderboard_suites
 from aocsi_bench.sweep.suites import load_suite
 
@@ -26,7 +26,7 @@ INTRODUCTION = f"""# Leaderboard
 ![Each agent's score on each scenario](leaderboard.png)
 
 Every agent plays seeds 0 to {SEEDS - 1}, and every learner gets 100,000 slots. The networks'
-defaults are tuned for [ten times as many](../docs/deep-rl.md#results). Agents that are told the
+defaults are tuned for [ten times as many](../docs/deep-rl.md#results). Agents that know the
 channel statistics are ranked apart from those that must learn them or do without. The picture's
 last row is the most that a better scheduler could add; part of it may be slack in
 [the ceiling](../docs/ceilings.md).
@@ -41,7 +41,7 @@ aocsi leaderboard --agent my_file.py:MyAgent --jobs 2   # and again with --suite
 
 
 def cost_of_learning(results: Results) -> Table:
-    """Regret against mgf of the paper's learner and of pooled-mgf."""
+    """Return the table of regret against mgf, for the paper's learner and for pooled-mgf."""
     last = ["its share of online-mgf's", "worst seed's", "gain in episodes 2-5"]
     rows = [["scenario", *COMPARED, *last]]
     early = results.episodes.query(
@@ -51,8 +51,8 @@ def cost_of_learning(results: Results) -> Table:
         runs = results.per_seed[results.per_seed["scenario"] == name]
         regret = runs.pivot(index="seed", columns="agent", values="regret_vs_mgf")[COMPARED]
         ratios = regret["pooled-mgf"] / regret["online-mgf"].mean()
-        own = early[early["scenario"] == name][["objective", "random", "mgf"]].mean()
-        gain = (own["objective"] - own["random"]) / (own["mgf"] - own["random"])
+        means = early[early["scenario"] == name][["objective", "random", "mgf"]].mean()
+        gain = (means["objective"] - means["random"]) / (means["mgf"] - means["random"])
         cells = [plus_minus(mean, width, 0) for mean, width in np.transpose(interval(regret))]
         rows.append([name, *cells, *(f"{x:.3f}" for x in (ratios.mean(), ratios.max(), gain))])
     caption = (
@@ -63,27 +63,29 @@ def cost_of_learning(results: Results) -> Table:
 
 
 def publish(results: Results) -> None:
-    """Write the data, the page and its picture."""
+    """Write the leaderboard's data, its page and its picture."""
     board, suites = Leaderboard.of(results), leaderboard_suites()
     board.ship()
     tables = [*board.across(suites), cost_of_learning(results), *board.rankings()]
     page = INTRODUCTION + as_markdown(tables, results.notices, LEGEND)
     (HERE / "LEADERBOARD.md").write_text(page, encoding="utf-8")
     with styled():
-        picture = render(scoreboard(board.per_seed, suites, board.told))
+        picture = render(scoreboard(board.per_seed, suites, board.known_statistics))
     (HERE / "leaderboard.png").write_bytes(picture)
 
 
 def main() -> None:
-    """Run what is missing, and publish."""
+    """Play the runs that are missing, and publish the leaderboard."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--out", type=Path, default=Path("runs/leaderboard"))
     options = parser.parse_args()
     for name in SUITES:
-        suite, how = load_suite(name), {"jobs": options.jobs, "progress": True}
+        suite, run_options = load_suite(name), {"jobs": options.jobs, "progress": True}
         agents = suite.agents + NETWORKS[name]
-        evaluate(agents, suite.scenarios, suite.episodes, SEEDS, out=options.out / name, **how)
+        evaluate(
+            agents, suite.scenarios, suite.episodes, SEEDS, out=options.out / name, **run_options
+        )
     publish(load_results(*(options.out / name for name in SUITES)))
 
 

@@ -9,28 +9,32 @@ import time
 from aocsi_bench import TooLarge, ceiling, evaluate, upper_bound
 from aocsi_bench.ceilings.lagrangian import bound_and_price
 from aocsi_bench.ceilings.pairs import files
-from aocsi_bench.ceilings.pairs.dual import Dual, Problem
+from aocsi_bench.ceilings.pairs.dual import PairDual, PairProblem
 from aocsi_gym import Scenario, load_scenario, scenario_names
 
 MORE_EFFORT = {"rayleigh": 4, "spread": 2}  # their tables are large
 
 
-def within_reach() -> dict[Problem, Scenario]:
-    """The built-in statistics that are not drawn and have a pair ceiling, each once."""
-    found: dict[Problem, Scenario] = {}
+def supported_problems() -> dict[PairProblem, Scenario]:
+    """Return each distinct problem of the built-in scenarios that has a pair ceiling.
+
+    Scenarios whose statistics are drawn at random are left out.
+    """
+    found: dict[PairProblem, Scenario] = {}
     for scenario in map(load_scenario, scenario_names()):
         for period in map(scenario.in_episode, [1, *scenario.changes] * (not scenario.is_drawn)):
             try:
                 ceiling(period, "pairs", effort=0)
             except TooLarge:
                 continue
-            found.setdefault(Problem.of(period), period.resized(horizon=files.SHIPPED_HORIZON))
+            found.setdefault(PairProblem.of(period), period.resized(horizon=files.SHIPPED_HORIZON))
     return found
 
 
 def write() -> None:
+    """Search for the multipliers of every supported problem, and replace the shipped file."""
     by_key = {}
-    for problem, scenario in within_reach().items():
+    for problem, scenario in supported_problems().items():
         print(scenario.name, flush=True)
         effort = files.SHIPPED_EFFORT * MORE_EFFORT.get(scenario.name, 1)
         found = files.searched(problem, scenario.horizon, *bound_and_price(scenario), effort)
@@ -40,12 +44,13 @@ def write() -> None:
 
 
 def print_shares(episodes: int) -> None:
+    """Print a Markdown table of the ceilings, and of how much of mgf's gap the pairs close."""
     print("| Scenario | `mgf` | Pairs | Lagrangian | Gap closed | Check, s |")
     print("|---|--:|--:|--:|--:|--:|")
-    for problem, scenario in within_reach().items():
+    for problem, scenario in supported_problems().items():
         multipliers, started = files.shipped(problem), time.process_time()
         assert multipliers
-        pairs = Dual(problem, multipliers.ages).proven(multipliers.table, scenario.horizon)
+        pairs = PairDual(problem, multipliers.ages).proven(multipliers.table, scenario.horizon)
         seconds, bound = time.process_time() - started, upper_bound(scenario)
         rows = evaluate("mgf", scenario, episodes=episodes, seeds=1, eval_episodes=1).episodes
         mgf, error = rows["adjusted"].mean(), 1.96 * rows["adjusted"].sem()

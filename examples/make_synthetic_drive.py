@@ -1,4 +1,4 @@
-"""Writes synthetic_drive.csv: made-up SNR logs of six users, not measurements."""
+"""Writes synthetic_drive.csv: made-up SNR traces of six users, not measurements."""
 
 from pathlib import Path
 

@@ -12,14 +12,14 @@ from aocsi_gym import load_scenario
 AGES = 12
 scenario = load_scenario(sys.argv[2])
 learned = PPO.load(sys.argv[1]).policy.index_table(scenario.n_states, scenario.max_age)
-kinds = list(dict.fromkeys(scenario.users))
+channels = list(dict.fromkeys(scenario.users))
 figure = Figure(figsize=(9, 3.4), layout="constrained")
 left, right = figure.subplots(1, 2)
-for kind, channel in enumerate(kinds):
-    users = [user for user, own in enumerate(scenario.users) if own == channel]
+for user_class, channel in enumerate(channels):
+    users = [user for user, other in enumerate(scenario.users) if other == channel]
     for axes, table in ((left, learned[users].mean(axis=0)), (right, whittle_index(channel, AGES))):
         for state in range(channel.n_states):
-            style = {"color": f"C{kind}", "linestyle": [":", "--", "-"][state % 3]}
+            style = {"color": f"C{user_class}", "linestyle": [":", "--", "-"][state % 3]}
             label = f"users {users[0]}-{users[-1]}, state {state}"
             axes.plot(np.arange(1, AGES + 1), table[state, :AGES], label=label, **style)
 left.set(title="Learned index (only the order matters)", xlabel="age")

@@ -12,7 +12,7 @@ STEPS, EPOCHS, BATCHES, GAMMA, LAMBDA, CLIP = 125, 4, 2, 0.95, 0.5, 0.2
 
 
 class Network(nn.Module):
-    """Logits for the actions, and a value."""
+    """An actor and a critic, each with one hidden layer."""
 
     def __init__(self, high: np.ndarray, n_actions: int) -> None:
         super().__init__()
@@ -23,15 +23,17 @@ class Network(nn.Module):
         )
 
     def forward(self, obs: np.ndarray) -> tuple[Categorical, torch.Tensor]:
-        seen = torch.as_tensor(obs) * self.scale
-        return Categorical(logits=self.actor(seen)), self.critic(seen).squeeze(-1)
+        """Return the distribution of actions and the value of each observation."""
+        scaled = torch.as_tensor(obs) * self.scale
+        return Categorical(logits=self.actor(scaled)), self.critic(scaled).squeeze(-1)
 
     def best_action(self, obs: np.ndarray) -> int:
+        """Return the most likely action for one observation."""
         return int(self(obs)[0].logits.argmax())
 
 
 def train(envs: gym.vector.VectorEnv, timesteps: int, seed: int) -> Network:
-    """`envs` must reset in the step that ends an episode."""
+    """Return a network trained by PPO. `envs` must reset in the step that ends an episode."""
     torch.manual_seed(seed)
     network = Network(envs.single_observation_space.high, int(envs.single_action_space.n))
     optimizer = torch.optim.Adam(network.parameters(), 3e-3)
@@ -42,28 +44,32 @@ def train(envs: gym.vector.VectorEnv, timesteps: int, seed: int) -> Network:
             for _ in range(STEPS):
                 policy, value = network(obs)
                 action = policy.sample()
-                after, reward, _, ended, info = envs.step(action.numpy())
-                reached = after.copy()
-                for copy in np.flatnonzero(ended):  # a time limit is not the end of the rewards
-                    reached[copy] = info["final_obs"][copy]
-                error = torch.as_tensor(reward).float() + GAMMA * network(reached)[1] - value
-                parts = obs, action, policy.log_prob(action), value, error, ~ended
+                next_obs, reward, _, ended, info = envs.step(action.numpy())
+                final_obs = next_obs.copy()
+                for env in np.flatnonzero(ended):  # a time limit is not the end of the rewards
+                    final_obs[env] = info["final_obs"][env]
+                td_error = torch.as_tensor(reward).float() + GAMMA * network(final_obs)[1] - value
+                parts = obs, action, policy.log_prob(action), value, td_error, ~ended
                 rollout.append([torch.as_tensor(part) for part in parts])
-                obs = after
-        seen, action, old, value, advantage, goes_on = map(torch.stack, zip(*rollout, strict=True))
+                obs = next_obs
+        observations, action, old_log_prob, value, advantage, not_done = map(
+            torch.stack, zip(*rollout, strict=True)
+        )
         for step in reversed(range(STEPS - 1)):
-            advantage[step] += GAMMA * LAMBDA * goes_on[step] * advantage[step + 1]
+            advantage[step] += GAMMA * LAMBDA * not_done[step] * advantage[step + 1]
         target, advantage = value + advantage, (advantage - advantage.mean()) / advantage.std()
         for batch in torch.cat([torch.randperm(STEPS) for _ in range(EPOCHS)]).chunk(
             EPOCHS * BATCHES
         ):
-            policy, guess = network(seen[batch])
-            ratio = (policy.log_prob(action[batch]) - old[batch]).exp()
+            policy, new_value = network(observations[batch])
+            ratio = (policy.log_prob(action[batch]) - old_log_prob[batch]).exp()
             gain = torch.min(
                 ratio * advantage[batch], ratio.clamp(1 - CLIP, 1 + CLIP) * advantage[batch]
             )
             optimizer.zero_grad()
-            (0.5 * (guess - target[batch]) ** 2 - gain - 0.01 * policy.entropy()).mean().backward()
+            (
+                0.5 * (new_value - target[batch]) ** 2 - gain - 0.01 * policy.entropy()
+            ).mean().backward()
             optimizer.step()
     return network
 

@@ -1,4 +1,3 @@
-import json
 import subprocess
 import sys
 import time
@@ -25,25 +24,18 @@ def private_cache_and_wide_terminal(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def agents_run_in_the_tests_process(request, monkeypatch):
     """That is far quicker. Tests of what a user's process does are marked `new_processes`."""
-    from aocsi_bench.entrants import offers
+    from aocsi_bench.agent_specs import parsing
 
     if not request.node.get_closest_marker("new_processes"):
-        entrant = offers._entrant
-        monkeypatch.setattr(
-            offers, "_entrant", lambda agent, name, _: entrant(agent, name, "caller")
-        )
+        spec = parsing._spec
+        monkeypatch.setattr(parsing, "_spec", lambda agent, name, _: spec(agent, name, "caller"))
 
 
 @pytest.fixture(scope="session")
 def shared():
-    if not (SHARED / "reference.json").exists():
-        pytest.skip("needs the reference data in ../shared")
+    if not (SHARED / "traces").is_dir():
+        pytest.skip("needs the real drive logs in ../shared/traces")
     return SHARED
-
-
-@pytest.fixture(scope="session")
-def reference(shared):
-    return json.loads((shared / "reference.json").read_text())
 
 
 @pytest.fixture

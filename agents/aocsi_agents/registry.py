@@ -1,4 +1,4 @@
-"""Agents by name."""
+"""The built-in agents, and the functions that make one by name or load one from a file."""
 
 import ast
 import inspect
@@ -60,22 +60,39 @@ AGENTS: dict[str, type[Agent]] = {
 
 
 def agent_names() -> list[str]:
-    """The names of the built-in agents."""
+    """Return the names of the built-in agents, as `make_agent` accepts them."""
     return list(AGENTS)
 
 
 def make_agent(
     name: str, scenario: ScenarioLike | Problem | None = None, *, seed: int = 0, **options: Any
 ) -> Agent:
-    """A built-in agent, such as `"mgf"` or `"online-mgf(radius_scale=0.1)"`.
+    """Return a new built-in agent.
 
-    With a scenario or a `Problem` it is started and ready to act. `seed` is the agent's own, and
-    also picks the statistics of a scenario that draws them.
+    Args:
+        name: One of `agent_names()`, such as `"mgf"`. It may carry options, as in
+            `"online-mgf(radius_scale=0.1)"`.
+        scenario: A `Problem`, or anything that `load_scenario` accepts. If given, the agent is
+            started on it and is ready to act. Otherwise call the agent's `start` first.
+        seed: Seeds the agent when it is started, and picks the statistics of a scenario that
+            draws them.
+        **options: Arguments of the agent's class. They override those in `name`.
+
+    Raises:
+        ValueError: If the name, an option or the scenario is unknown or invalid.
+        CannotRun: If the agent does not apply to the scenario.
+        ImportError: If the agent needs the `sb3` extra, and it is not installed.
+
+    Example:
+        >>> from aocsi_agents import Problem, make_agent
+        >>> agent = make_agent("maf", Problem(rates=[[0, 1]] * 3, budget=1))
+        >>> agent.schedule(csi=[1, 0, 1], aocsi=[1, 5, 2]).tolist()
+        [0, 1, 0]
     """
-    name, written = split_options(name)
+    name, inline_options = split_options(name)
     if name not in AGENTS:
         raise ValueError(unknown("agent", name, AGENTS))
-    options = written | options
+    options = inline_options | options
     accepted = inspect.signature(AGENTS[name]).parameters
     if not any(parameter.kind == parameter.VAR_KEYWORD for parameter in accepted.values()):
         for option in options:
@@ -92,12 +109,23 @@ def make_agent(
 
 
 def load_agent(path: str | os.PathLike[str]) -> Learner:
-    """A learner that was written with its `save` method. Nothing is unpickled."""
+    """Load a learner that was written with its `save` method. Nothing is unpickled.
+
+    Args:
+        path: The `.npz` file.
+
+    Returns:
+        The learner, ready to continue exactly where it was saved, even in mid-episode.
+
+    Raises:
+        ValueError: If the file is not a saved learner, is damaged, or has a newer format.
+        OSError: If the file cannot be opened.
+    """
     return read_learner(path, make_agent)
 
 
 def split_options(text: str) -> tuple[str, dict[str, Any]]:
-    """`"name(key=value)"` as the name and its options. Values are Python literals."""
+    """Split `"name(key=value)"` into the name and its options. Values are Python literals."""
     name, bracket, rest = text.strip().partition("(")
     if not bracket:
         return name, {}

@@ -1,1 +1,1 @@
-"""The kernels that play slots, and their state."""
+"""The kernels that simulate slots, and the simulator that holds their state."""

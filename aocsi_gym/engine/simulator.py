@@ -4,32 +4,14 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
 from aocsi_gym.engine import dynamics
-from aocsi_gym.engine.kinds import kinds_of, thresholds_of
-from aocsi_gym.engine.refereeing import Referee
-from aocsi_gym.engine.state import (
-    AGE,
-    CSI,
-    FIRST,
-    KEY,
-    LEADER,
-    LOST,
-    N_CLOCK,
-    N_FIELDS,
-    ROW,
-    SENT,
-    SLOT,
-    STOP,
-    TRUE,
-    TRUNCATED,
-    FairTables,
-    Lane,
-    Tables,
-)
-from aocsi_gym.engine.tasks import queue_tables
+from aocsi_gym.engine.recording import Recorder
+from aocsi_gym.extensions.shared_fading import true_user_states
 from aocsi_gym.io.active_run import active_harness
+from aocsi_gym.layout import Layout
 from aocsi_gym.model.checks import (
     MAX_HORIZON,
     MAX_TABLE_ENTRIES,
@@ -38,80 +20,108 @@ from aocsi_gym.model.checks import (
     unknown,
     whole_number,
 )
-from aocsi_gym.model.layout import Layout
-from aocsi_gym.model.scenario import Scenario
-from aocsi_gym.model.shared import leaders, own_states
+from aocsi_gym.model.state import (
+    AGE,
+    CHOSEN,
+    CSI,
+    KEY,
+    N_CLOCK,
+    N_FIELDS,
+    N_SERVED,
+    ROW,
+    SLOT,
+    TRUE,
+    TRUNCATED,
+    EnvState,
+)
+from aocsi_gym.model.user_classes import thresholds_of, user_classes_of
 from aocsi_gym.primitives.draws import UNIFORM_BITS, next_key
 from aocsi_gym.primitives.jit import bound
+from aocsi_gym.scenario import Scenario
 
 
 class Simulator:
-    """`n_lanes` independent copies of a scenario. `state` describes the arrays.
+    """A simulator of `num_envs` independent envs of one scenario. `EnvState` describes its arrays.
 
     Attributes:
-        referee: If set, it chooses the episodes in place of seeds, and is told of each slot.
-        kinds: The distinct true chains of all lanes, in the order of the rows of `tables`.
+        recorder: If set, it chooses the episodes in place of seeds, and records each slot.
+        classes: The distinct true chains of all environments, in the order of the tables' rows.
+        sum_names: The names of the columns of `sums`.
+        info_sums: The name, column and type of each of those that `info` shows.
+        requests: The masks of the last step, with shape `(num_envs, n_users)`.
+        outcome: Each env's `REWARD`, `N_SERVED`, `DROPPED` and `TRUNCATED` in the last step.
+        episodes: The number of each env's current episode, counting from 1.
+        drawn: Each env's scenario with its random statistics drawn, for all its episodes.
+        current: Each env's scenario in its current episode, after any changes.
     """
 
-    referee: Referee | None = None
+    recorder: Recorder | None = None
     _step: Callable[[], int] | None
     _drops = False  # whether it has had to drop a request
 
-    def __init__(self, scenario: Scenario, n_lanes: int = 1, strict: bool = False) -> None:
+    def __init__(self, scenario: Scenario, num_envs: int = 1, strict: bool = False) -> None:
         n_users = scenario.n_users
-        n_lanes = whole_number("num_envs", n_lanes, 1, MAX_TABLE_ENTRIES // n_users)
+        num_envs = whole_number("num_envs", num_envs, 1, MAX_TABLE_ENTRIES // n_users)
         self.scenario, self.strict = scenario, strict
-        self.sizes = (scenario.budget, scenario.horizon, scenario.max_age)
-        self.users = np.zeros((n_lanes, N_FIELDS, n_users), np.int32)
-        self.clock = np.zeros((n_lanes, N_CLOCK), np.int64)
-        self.totals = np.zeros((n_lanes, n_users))
+        self.sum_names: list[str] = []
+        self._kernel_data = {}
+        for extension in scenario.extensions:
+            data = extension.kernel_data(scenario, num_envs, len(self.sum_names))
+            self._kernel_data[extension.NAME] = data
+            self.sum_names += extension.SUMS
+        self.info_sums = [
+            (name, self.sum_names.index(name), to_type)
+            for extension in scenario.extensions
+            for name, to_type in extension.INFO.items()
+        ]
+        self.users = np.zeros((num_envs, N_FIELDS, n_users), np.int32)
+        self.clock = np.zeros((num_envs, N_CLOCK), np.int64)
+        self.earned = np.zeros((num_envs, scenario.budget))
+        self.sums = np.zeros((num_envs, len(self.sum_names)))
         self.work = np.zeros((3, n_users), np.int64)
-        self.requests = np.zeros((n_lanes, n_users))
-        self.observations = np.zeros((n_lanes, len(Layout.of(scenario).high)), np.float32)
-        self.outcome = np.zeros((n_lanes, 4))
-        self.episodes = [0] * n_lanes
-        self.drawn = [scenario] * n_lanes  # each lane's statistics, over all its episodes
-        self.current = [scenario.in_episode(1)] * n_lanes  # and in its present episode
-        if not scenario.aligned:
-            self.users[:, LEADER] = (
-                leaders(scenario.templates) if scenario.is_shared else range(n_users)
-            )
-        self._tape = self._load_tape()
-        self._queues = queue_tables(scenario.queues) if scenario.queues else None
-        fair = FairTables(scenario.fair_floor, scenario.top_rate, scenario.horizon)
-        self._fair = fair if scenario.objective == "fair" else None
-        self._tabulate()
+        self.requests = np.zeros((num_envs, n_users))
+        self.observations = np.zeros((num_envs, len(Layout.of(scenario).high)), np.float32)
+        self.outcome = np.zeros((num_envs, 4))
+        self.episodes = [0] * num_envs
+        self.drawn = [scenario] * num_envs
+        self.current = [scenario.in_episode(1)] * num_envs
+        self._build_tables()
 
     @property
     def ages(self) -> np.ndarray:
-        """`[lane, user]` true ages: a view."""
+        """A view of the true ages, with shape `(num_envs, n_users)`."""
         return self.users[:, AGE]
 
     @property
     def slots(self) -> np.ndarray:
-        """`[lane]` slots played in the present episode: a view."""
+        """A view of the slots that each environment has played in its current episode."""
         return self.clock[:, SLOT]
 
-    def lane(self, lane: int | slice) -> Lane:
-        """A lane's arrays, for a kernel that plays in it."""
-        return Lane(self.users[lane], self.clock[lane], self.totals[lane], self.work)
+    def state(self, env: int | None = None) -> EnvState:
+        """Return views of one environment's arrays for a kernel; with None, the arrays of all."""
+        part = slice(None) if env is None else env
+        arrays = (self.users[part], self.clock[part], self.earned[part], self.sums[part])
+        return EnvState(*arrays, self.work, env or 0)
 
-    def true_states(self, lane: int) -> np.ndarray:
-        """`[user]` own states, hidden from agents."""
-        users, shown = self.users[lane], self.tables.shown
-        return users[TRUE] if shown is None else shown[users[ROW] + users[TRUE]]
+    def true_states(self, env: int) -> np.ndarray:
+        """Return the true state of each user's channel, which agents do not see."""
+        return true_user_states(self.tables.shared_fading, self.users[env])
 
-    def packets(self) -> dict[str, np.ndarray]:
-        """`[lane]` packets sent and lost in the last slot, if there are queues."""
-        fields = {"sent": SENT, "lost": LOST} if self._queues else {}
-        return {name: self.clock[:, field].copy() for name, field in fields.items()}
+    def served(self, env: int) -> np.ndarray:
+        """Return the indices of the users who were served in the last step."""
+        return self.users[env, CHOSEN, : int(self.outcome[env, N_SERVED])]
 
-    def truncate(self, lanes: ArrayLike) -> None:
-        """Make the step just played the last of these lanes' episodes."""
-        self.outcome[lanes, TRUNCATED] = 1  # type: ignore[index]
+    def info_between_slots(self) -> dict[str, Any]:
+        """Return the first environment's `info` for a reset, or for a step that plays no slot."""
+        zeros = {name: to_type(0) for name, _, to_type in self.info_sums}
+        return {"aocsi": self.users[0, AGE].copy(), "dropped": 0} | zeros
 
-    def show(self, observations: np.ndarray, key: int) -> None:
-        """Pretend to be where these were observed, so that a form can act on them."""
+    def truncate(self, envs: ArrayLike) -> None:
+        """End the episodes of `envs` with the step that was just played."""
+        self.outcome[envs, TRUNCATED] = 1  # type: ignore[index]
+
+    def set_observations(self, observations: np.ndarray, key: int) -> None:
+        """Overwrite the observations and the random key, so that an action form can act on them."""
         self.observations[:], self.clock[:, KEY] = observations, key
 
     def reset(
@@ -120,31 +130,29 @@ class Simulator:
         seeds: Mapping[int, int | None] | None = None,
         options: Mapping[str, Any] | None = None,
     ) -> None:
-        """Start the next episode in the lanes that `generators` names.
+        """Start the next episode in the envs that `generators` names.
 
-        A lane with a seed starts over: at episode 1, with the statistics of that seed.
+        An env with a seed starts over: at episode 1, with the statistics of that seed.
         """
         csi, aocsi = self._checked_start(options or {})
-        if self.referee is None and (harness := active_harness()):
+        if self.recorder is None and (harness := active_harness()):
             harness.capture(self)
-        if self.referee is not None:
+        if self.recorder is not None:
             if csi is not None or aocsi is not None:
-                raise ValueError(
-                    "a metered environment plays the harness's starts: pass no options"
-                )
-            keys, statistics = zip(*self.referee.episodes(list(generators)), strict=True)
+                raise ValueError("a benchmark run chooses how episodes start: pass no options")
+            keys, statistics = zip(*self.recorder.episodes(list(generators)), strict=True)
             self._start(dict(zip(generators, keys, strict=True)), statistics)
             return
-        for lane, generator in generators.items():
-            seed = seeds and seeds.get(lane)
+        for env, generator in generators.items():
+            seed = seeds and seeds.get(env)
             if isinstance(seed, int):
-                self.episodes[lane], self.drawn[lane] = 0, self.scenario.for_seed(seed)
-            elif self.drawn[lane].is_drawn:  # never seeded
-                self.drawn[lane] = self.scenario.for_seed(next_key(generator))
-            self.episodes[lane] += 1
+                self.episodes[env], self.drawn[env] = 0, self.scenario.for_seed(seed)
+            elif self.drawn[env].is_drawn:  # never seeded
+                self.drawn[env] = self.scenario.for_seed(next_key(generator))
+            self.episodes[env] += 1
         self._start(
-            {lane: next_key(generator) for lane, generator in generators.items()},
-            [self.drawn[lane].in_episode(self.episodes[lane]) for lane in generators],
+            {env: next_key(generator) for env, generator in generators.items()},
+            [self.drawn[env].in_episode(self.episodes[env]) for env in generators],
             csi,
             aocsi,
         )
@@ -156,91 +164,98 @@ class Simulator:
         csi: np.ndarray | None = None,
         aocsi: np.ndarray | None = None,
     ) -> None:
-        """Start an episode in each lane of `keys`, with that key and those statistics."""
+        """Start an episode in each env of `keys`, with that key and those statistics."""
         changed = False
-        for lane, scenario in zip(keys, statistics, strict=True):
-            changed |= scenario.users is not self.current[lane].users
-            self.current[lane] = scenario
+        for env, scenario in zip(keys, statistics, strict=True):
+            changed |= scenario.users is not self.current[env].users
+            self.current[env] = scenario
         if changed:
-            self._tabulate()
-        for lane, key in keys.items():
-            dynamics.start(self.users[lane], self.clock[lane], key, self._stationary, self.tables)
+            self._build_tables()
+        every_env, max_age = self.state(), self.scenario.max_age
+        for env, key in keys.items():
+            start = (every_env, env, key, self._stationary, self.tables)
+            dynamics.start(*start, max_age, self.observations, self.outcome)
             if csi is not None or aocsi is not None:
-                self._fix_start(lane, csi, aocsi)
-            dynamics.observe(self.users[lane], self.scenario.max_age, self.observations[lane])
-        if (
-            self._queues or self._fair
-        ):  # all that these add to the state and to the observation is 0
-            self.totals[list(keys)] = self.observations[list(keys), 2 * self.scenario.n_users :] = 0
+                self._fix_start(env, csi, aocsi)
 
     def step(self, action: Any, shape: tuple[int, ...], idle: np.ndarray | None = None) -> None:
-        """Play one slot in every lane. `action`, of the given shape, holds their masks.
+        """Play one slot in every env. `action`, of the given shape, holds their masks.
 
-        `idle` flags lanes that are about to be reset, and whose slot nobody will see.
+        `idle` flags the envs that are about to be reset, and whose slot is not recorded.
         """
         self.requests[...] = numeric_action(action, shape)
-        problem = (self._step or self._bind_step())()
-        if problem == dynamics.OVER_BUDGET and not self.strict:
-            problem = self._bind_step()()
-        if problem == dynamics.NOT_A_MASK:
-            lane, user = np.argwhere((self.requests != 0) & (self.requests != 1))[0]
+        status = (self._step or self._bind_step())()
+        if status == dynamics.OVER_BUDGET and not self.strict:
+            status = self._bind_step()()
+        if status == dynamics.NOT_A_MASK:
+            env, user = np.argwhere((self.requests != 0) & (self.requests != 1))[0]
             raise ValueError(
                 f"the action must be a mask of 0s and 1s, "
-                f"got {self.requests[lane, user]} for user {user}"
+                f"got {self.requests[env, user]} for user {user}"
             )
-        if problem == dynamics.OVER_BUDGET:
+        if status == dynamics.OVER_BUDGET:
             raise ValueError(
                 f"the action asks for {self.requests.sum(axis=1).max():.0f} users "
                 f"and the budget is {self.scenario.budget}"
             )
-        if self.referee is not None:
-            self.referee.slot_played(idle)
+        if self.recorder is not None:
+            self.recorder.slot_played(idle)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_step": None}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "sums" in state:
+            vars(self).update(state)
+        else:  # release 0.2 laid its arrays out differently
+            vars(self).update(
+                vars(Simulator(state["scenario"], len(state["users"]), state["strict"]))
+            )
+            self.episodes, self.drawn = state["episodes"], state["drawn"]
+
     def _bind_step(self) -> Callable[[], int]:
+        """Bind the step kernel to the arrays. The code that drops requests is compiled lazily."""
+        if not self.ages.all():
+            raise ResetNeeded("call reset() before step()")
+        scenario = self.scenario
         if not (self.strict or self._drops):
-            self._drops = bool((self.requests == 1).sum(axis=1).max() > self.scenario.budget)
-        state = (self.requests, self.users, self.clock, self.totals, self.tables, self.sizes)
-        scratch = (self.work, self.work[2] if self._drops else None)
-        self._step = bound(dynamics.step, *state, *scratch, self.observations, self.outcome)
+            self._drops = bool((self.requests == 1).sum(axis=1).max() > scenario.budget)
+        sizes = (scenario.budget, scenario.horizon, scenario.max_age)
+        inputs = (self.requests, self.state(), self.tables, sizes)
+        drop_scratch = self.work[2] if self._drops else None
+        self._step = bound(dynamics.step, *inputs, drop_scratch, self.observations, self.outcome)
         return self._step
 
-    def _tabulate(self) -> None:
+    def _build_tables(self) -> None:
+        """Build the kernels' tables for the channels that the environments have now."""
         distinct = {id(scenario.users): scenario.chains for scenario in self.current}
-        self.kinds = kinds = kinds_of([user for users in distinct.values() for user in users])
-        width = kinds.rates.shape[1]
-        rows = dict(zip(distinct, (kinds.of_user * width).reshape(len(distinct), -1), strict=True))
+        chains = [chain for users in distinct.values() for chain in users]
+        self.classes = classes = user_classes_of(chains)
+        width = classes.rates.shape[1]
+        first_rows = (classes.of_user * width).reshape(len(distinct), -1)
+        rows = dict(zip(distinct, first_rows, strict=True))
         self.users[:, ROW] = [rows[id(scenario.users)] for scenario in self.current]
-        edges = thresholds_of(kinds.transition.reshape(-1, width))
+        edges = thresholds_of(classes.transition.reshape(-1, width))
         thresholds = np.full((max(width - 1, 1), len(edges)), 2**UNIFORM_BITS)
         thresholds[: width - 1] = edges.T[:-1]
-        self._stationary = thresholds_of(kinds.stationary).ravel()
-        shown = own_states(kinds.channels, width).ravel() if self.scenario.is_shared else None
-        rates = kinds.rates.ravel()
-        self.tables = Tables(thresholds, rates, self._tape, self._queues, self._fair, shown)
+        self._stationary = thresholds_of(classes.stationary).ravel()
+        data = {
+            extension.NAME: extension.for_channels(self._kernel_data[extension.NAME], classes)
+            for extension in self.scenario.extensions
+        }
+        self.tables = dynamics.Tables(thresholds, classes.rates.ravel(), **data)
         self._step = None
 
-    def _load_tape(self) -> np.ndarray:
-        recordings = self.scenario.recordings or ()
-        distinct = {id(states): states for states in recordings}
-        if recordings:
-            stops = dict(zip(distinct, np.cumsum(list(map(len, distinct.values()))), strict=True))
-            self.users[:, STOP] = [stops[id(states)] for states in recordings]
-            self.users[:, FIRST] = self.users[:, STOP] - list(map(len, recordings))
-        return np.concatenate([np.zeros(0, np.uint8), *distinct.values()])
-
     def _checked_start(self, options: Mapping[str, Any]) -> list[np.ndarray | None]:
+        """Return the checked reset options `csi` and `aocsi`, with None for one not given."""
         if not options:
             return [None, None]
         for key in options:
             if key not in ("csi", "aocsi"):
                 raise ValueError(unknown("reset option", key, ("csi", "aocsi")))
-        if self.scenario.is_replay:
-            raise ValueError("a replayed scenario starts at a recorded row; it takes no options")
-        if self.scenario.is_shared:
-            raise ValueError("users who share a chain start as it puts them; pass no options")
+        for extension in self.scenario.extensions:
+            if extension.FIXED_START_REFUSAL:
+                raise ValueError(extension.FIXED_START_REFUSAL)
         top_state = np.array([user.n_states - 1 for user in self.scenario.users])
         return [
             None if options.get(key) is None else per_user_integers(key, options[key], low, high)
@@ -250,15 +265,18 @@ class Simulator:
             )
         ]
 
-    def _fix_start(self, lane: int, csi: np.ndarray | None, aocsi: np.ndarray | None) -> None:
-        """Impose what was last seen, and draw the hidden states that may have followed it."""
-        users = self.users[lane]
+    def _fix_start(self, env: int, csi: np.ndarray | None, aocsi: np.ndarray | None) -> None:
+        """Set the last seen states and ages, and draw the hidden states that follow from them."""
+        users = self.users[env]
         if csi is not None:
             users[TRUE] = users[CSI] = csi
         if aocsi is not None:
             users[AGE] = aocsi
-            generator = np.random.default_rng(self.clock[lane, KEY])
-            for user, channel in enumerate(self.current[lane].users):
+            generator = np.random.default_rng(self.clock[env, KEY])
+            for user, channel in enumerate(self.current[env].users):
                 belief = np.linalg.matrix_power(channel.transition, aocsi[user] - 1)
                 edges = thresholds_of(belief[users[CSI, user]])
                 users[TRUE, user] = (next_key(generator) >> (63 - UNIFORM_BITS) >= edges).sum()
+        dynamics.observe(
+            self.state(env), self.tables, self.scenario.max_age, self.observations[env]
+        )

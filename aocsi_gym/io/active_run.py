@@ -1,7 +1,7 @@
 """How environments find the benchmark run that their process belongs to.
 
-The harness names one of its modules in an environment variable, which worker processes inherit. So
-a training script is counted without any change to it.
+The benchmark harness names one of its modules in an environment variable, which worker processes
+inherit. So the slots that a training script plays are recorded without any change to the script.
 """
 
 import importlib
@@ -12,7 +12,7 @@ HARNESS_VARIABLE = "AOCSI_HARNESS"
 
 
 def active_harness() -> Any:
-    """Return the module that counts this process's slots, or None outside a run.
+    """Return the module that records this process's slots, or None outside a run.
 
     It has `default_scenario()`, for an environment that was given none, and `capture(simulator)`.
     """

@@ -8,7 +8,7 @@ PARTIAL_SUFFIX = ".partial"
 
 
 def write_atomically(path: Path, content: bytes | str) -> None:
-    """Replace `path` in one step, creating its folder if need be."""
+    """Replace the content of `path` in one step, creating its folder if need be."""
     path.parent.mkdir(parents=True, exist_ok=True)
     # The name must not resemble the target's: TensorBoard reads any file with "tfevents" in it.
     partial = path.with_name(f".{os.getpid()}-{threading.get_ident()}{PARTIAL_SUFFIX}")

@@ -1,9 +1,9 @@
-"""Decoding text files as people save them."""
+"""Decoding text files, whatever their encoding and line ends."""
 
 import codecs
 import re
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -22,8 +22,12 @@ codecs.register_error("aocsi-windows-1252", _as_windows_1252)
 
 
 def detect_encoding(data: bytes) -> str | None:
-    """What a byte-order mark says, else UTF-16 if many bytes are zero, else UTF-8 if it fits."""
-    for mark, name in _MARKS:
+    """Return the encoding of `data`, or None if it cannot be detected.
+
+    A byte-order mark decides. Without one, it is UTF-16 if many bytes are zero, or else UTF-8 if
+    the bytes are valid as that.
+    """
+    for mark, name in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return name
     head = data[:2000]
@@ -37,7 +41,7 @@ def detect_encoding(data: bytes) -> str | None:
 
 
 def decode(data: bytes, encoding: str | None = None) -> str:
-    """The text of a file, with `\\n` line ends. Raises `UnicodeError` if it is not text.
+    """Return the text of a file with `\\n` line ends, or raise `UnicodeError` if it is not text.
 
     If no encoding is given or detected, bytes that are not UTF-8 are read as Windows-1252. Code
     pages agree on digits and separators, so a wrong guess can only misspell a name.

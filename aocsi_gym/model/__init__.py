@@ -1,1 +1,1 @@
-"""What a problem is: channels, scenarios and their limits."""
+"""The building blocks of the model: channels, state arrays, size limits and input checks."""

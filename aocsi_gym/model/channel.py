@@ -21,8 +21,11 @@ class Channel:
 
     Args:
         transition: `[state, next state]` probabilities. A row within 0.005 of summing to 1 is
-            normalised. The chain needs a single stationary law; it may be periodic.
-        rates: What serving the user earns in each state.
+            normalised. The chain needs a single stationary distribution; it may be periodic.
+        rates: What serving the user earns in each state, with shape `(n_states,)`. All are ≥ 0.
+
+    Raises:
+        ScenarioError: If the matrix or the rates are not valid, or there are over 64 states.
     """
 
     def __init__(self, transition: ArrayLike, rates: ArrayLike) -> None:
@@ -33,7 +36,15 @@ class Channel:
 
     @classmethod
     def on_off(cls, p: float, r: float) -> Channel:
-        """OFF (state 0) earns 0 and ON earns 1; `p` = Pr(ON | ON), `r` = Pr(ON | OFF)."""
+        """Return a two-state channel, in which OFF (state 0) earns 0 and ON (state 1) earns 1.
+
+        Args:
+            p: The probability of staying ON, Pr(ON | ON).
+            r: The probability of turning ON, Pr(ON | OFF).
+
+        Raises:
+            ScenarioError: If either is not a probability, or if neither state can be left.
+        """
         p, r = _number("p", p), _number("r", r)
         for field, value in (("p", p), ("r", r)):
             if not 0 <= value <= 1:
@@ -42,7 +53,16 @@ class Channel:
 
     @classmethod
     def from_snr(cls, transition: ArrayLike, snr: ArrayLike, bandwidth: float = 1.0) -> Channel:
-        """Shannon rates, `bandwidth × log2(1 + snr)`, from each state's linear SNR."""
+        """Return a channel with the Shannon rates `bandwidth × log2(1 + snr)`.
+
+        Args:
+            transition: `[state, next state]` probabilities, as for `Channel`.
+            snr: The signal-to-noise ratio in each state, linear and not in dB.
+            bandwidth: The bandwidth in Hz, for rates in bit/s. The default gives bit/s/Hz.
+
+        Raises:
+            ScenarioError: If an argument is not valid.
+        """
         ratio = _per_state("snr", snr, len(_checked_transition(transition)))
         return cls(transition, _positive("bandwidth", bandwidth) * np.log2(1 + ratio))
 
@@ -50,7 +70,17 @@ class Channel:
     def from_power(
         cls, transition: ArrayLike, power: ArrayLike, noise: float, bandwidth: float = 1.0
     ) -> Channel:
-        """Shannon rates from each state's received power and the noise, in one linear unit."""
+        """Return a channel with the Shannon rates `bandwidth × log2(1 + power / noise)`.
+
+        Args:
+            transition: `[state, next state]` probabilities, as for `Channel`.
+            power: The received power in each state, in a linear unit such as mW.
+            noise: The noise power, in the same unit.
+            bandwidth: The bandwidth in Hz, for rates in bit/s. The default gives bit/s/Hz.
+
+        Raises:
+            ScenarioError: If an argument is not valid.
+        """
         received = _per_state("power", power, len(_checked_transition(transition)))
         return cls.from_snr(transition, received / _positive("noise", noise), bandwidth)
 
@@ -58,10 +88,20 @@ class Channel:
     def rayleigh(
         cls, mean_snr_db: float, doppler_hz: float, slot_s: float, n_states: int
     ) -> Channel:
-        """Rayleigh fading cut into equally likely SNR states, with moves to neighbours only.
+        """Return Rayleigh fading, quantised into equally likely SNR states.
 
-        A state's rate is the mean of log2(1 + SNR) within it. Fading too fast for moves between
-        adjacent states is refused.
+        The chain moves between adjacent states only. A state's rate is the mean of log2(1 + SNR)
+        within it, in bit/s/Hz.
+
+        Args:
+            mean_snr_db: The mean signal-to-noise ratio in dB, in -200..200.
+            doppler_hz: The maximum Doppler shift in Hz.
+            slot_s: The length of a slot in seconds.
+            n_states: The number of states, in 2..64.
+
+        Raises:
+            ScenarioError: If an argument is out of range, or if the fading is too fast for moves
+                between adjacent states only.
         """
         if abs(_number("mean_snr_db", mean_snr_db)) > 200:
             raise ScenarioError(f"mean_snr_db must be in -200..200, got {mean_snr_db}")
@@ -75,12 +115,12 @@ class Channel:
 
     @property
     def transition(self) -> np.ndarray:
-        """`[state, next state]` probabilities."""
+        """The transition probabilities, indexed `[state, next state]`. Read-only."""
         return self._transition
 
     @property
     def rates(self) -> np.ndarray:
-        """`[state]` earnings."""
+        """The rate that serving the user earns in each state. Read-only."""
         return self._rates
 
     @property
@@ -90,10 +130,10 @@ class Channel:
 
     @cached_property
     def stationary(self) -> np.ndarray:
-        """`[state]` long-run shares."""
-        law = stationary_law(self._transition)
-        law.flags.writeable = False
-        return law
+        """The stationary distribution: the long-run share of slots in each state. Read-only."""
+        distribution = stationary_distribution(self._transition)
+        distribution.flags.writeable = False
+        return distribution
 
     @property
     def mean_rate(self) -> float:
@@ -118,8 +158,12 @@ class RandomOnOff:
     """An ON/OFF user whose statistics are drawn uniformly from ranges, anew for each seed.
 
     Args:
-        mean: Lowest and highest long-run share of ON.
-        correlation: Lowest and highest p − r.
+        mean: The lowest and highest long-run share of slots that are ON.
+        correlation: The lowest and highest correlation between consecutive slots, which is p − r
+            in the terms of `Channel.on_off`.
+
+    Raises:
+        ScenarioError: If a range is not `(low, high)`, or the ranges allow an invalid channel.
     """
 
     mean: tuple[float, float]
@@ -141,7 +185,12 @@ class RandomOnOff:
             ) from None
 
     def at(self, along_mean: float, along_correlation: float) -> Channel:
-        """The channel at these fractions of the two ranges."""
+        """Return the ON/OFF channel at a given point of the two ranges.
+
+        Args:
+            along_mean: The position in the range of means, from 0 (lowest) to 1 (highest).
+            along_correlation: The position in the range of correlations, likewise.
+        """
         mean = self.mean[0] + along_mean * (self.mean[1] - self.mean[0])
         low, high = self.correlation
         correlation = low + along_correlation * (high - low)
@@ -149,29 +198,35 @@ class RandomOnOff:
         return Channel.on_off(round(r + correlation, 12), round(r, 12))
 
 
-def stationary_law(transition: np.ndarray) -> np.ndarray:
-    """The stationary law, by state elimination: it never subtracts, so slow chains are exact."""
-    inside = reached_from_everywhere(transition)
-    chain = transition[np.ix_(inside, inside)]
+def stationary_distribution(transition: np.ndarray) -> np.ndarray:
+    """Return the stationary distribution of a transition matrix.
+
+    It uses state elimination, which never subtracts, so it is exact for slow chains too.
+    """
+    recurrent = reached_from_everywhere(transition)
+    chain = transition[np.ix_(recurrent, recurrent)]
     for last in range(len(chain) - 1, 0, -1):
         chain[:last, last] /= chain[last, :last].sum()
         chain[:last, :last] += np.outer(chain[:last, last], chain[last, :last])
     weight = np.ones(len(chain))
     for state in range(1, len(chain)):
         weight[state] = weight[:state] @ chain[:state, state]
-    law = np.zeros(len(transition))
-    law[inside] = weight / weight.sum()
-    return law
+    distribution = np.zeros(len(transition))
+    distribution[recurrent] = weight / weight.sum()
+    return distribution
 
 
 def reached_from_everywhere(transition: np.ndarray) -> np.ndarray:
-    """`[state]` flags: the chain's closed class if it has just one, else no state at all."""
-    reach = transition > 0
-    if not reach.all():
-        np.fill_diagonal(reach, True)
-        for _ in range(len(reach).bit_length()):
-            reach = reach @ reach
-    return np.asarray(reach.all(axis=0))
+    """Return a flag for each state: whether every state can reach it.
+
+    These states are the chain's closed class if it has just one. Otherwise there are none.
+    """
+    reachable = transition > 0
+    if not reachable.all():
+        np.fill_diagonal(reachable, True)
+        for _ in range(len(reachable).bit_length()):
+            reachable = reachable @ reachable
+    return np.asarray(reachable.all(axis=0))
 
 
 def _checked_transition(transition: ArrayLike) -> np.ndarray:
@@ -206,21 +261,24 @@ def _checked_transition(transition: ArrayLike) -> np.ndarray:
             matrix[row] /= total
     if not reached_from_everywhere(matrix).any():
         raise ScenarioError(
-            "transition has no single stationary law: its states fall into groups "
+            "transition has no single stationary distribution: its states fall into groups "
             f"that never reach each other: {matrix.tolist()}"
         )
     return matrix
 
 
 def _refuse_transposed(matrix: np.ndarray) -> None:
-    """A slow chain's rows are near 1 even then, and normalising them would give another chain."""
+    """Raise `ScenarioError` if the columns sum to 1 and the rows do not.
+
+    A slow chain's rows sum nearly to 1 even then, and normalising them would give another chain.
+    """
     columns, rows = (np.abs(matrix.sum(axis) - 1).max() for axis in (0, 1))
     rounding = np.clip(0.01 * (matrix.sum(axis=1) - matrix.diagonal()).max(), 1e-13, 1e-6)
-    fit = ROW_SUM_TOLERANCE if rows > ROW_SUM_TOLERANCE + 1e-12 else rows / 10
-    if rows > rounding and columns <= fit:
+    tolerance = ROW_SUM_TOLERANCE if rows > ROW_SUM_TOLERANCE + 1e-12 else rows / 10
+    if rows > rounding and columns <= tolerance:
         raise ScenarioError(
-            f"transition's columns sum to 1 and its rows do not: row k must be the law of the "
-            f"state after k. If you meant columns, transpose it: {matrix.T.tolist()!r:.200}"
+            "transition's columns sum to 1 and its rows do not: row k must be the distribution of "
+            f"the state after k. If you meant columns, transpose it: {matrix.T.tolist()!r:.200}"
         )
 
 

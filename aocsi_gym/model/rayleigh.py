@@ -11,7 +11,7 @@ MAX_LEAVE_PROBABILITY = 0.5
 def level_crossing_chain(
     mean_snr: float, doppler_per_slot: float, n_states: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The transition matrix and rates of `n_states` equally likely SNR bands.
+    """Return the transition matrix and rates of `n_states` equally likely SNR bands.
 
     The SNR is exponential and crosses the level x·mean, in each direction,
     sqrt(2πx)·doppler·exp(−x) times a second. Crossings per slot, divided by a band's share of

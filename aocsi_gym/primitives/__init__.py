@@ -1,1 +1,1 @@
-"""What every kernel is built from: compilation, random bits and top-M selection."""
+"""The building blocks of kernels: compilation, random bits and top-M selection."""

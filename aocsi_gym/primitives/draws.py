@@ -13,7 +13,7 @@ UNIFORM_BITS = 53
 
 @lean_kernel
 def draw(key: int, counter: int) -> np.int64:
-    """64 random bits, which can also serve as a further key."""
+    """Return 64 random bits for a key and a counter. They can also serve as a further key."""
     bits = np.uint64(np.int64(key)) + np.uint64(counter + 1) * np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -22,19 +22,19 @@ def draw(key: int, counter: int) -> np.int64:
 
 @lean_kernel
 def draw_bits(key: int, counter: int, n_bits: int) -> np.int64:
-    """A uniform integer below 2**n_bits."""
+    """Return a uniform integer below `2**n_bits`, for a key and a counter."""
     return np.int64(np.uint64(draw(key, counter)) >> np.uint64(64 - n_bits))
 
 
 @lean_kernel
 def slot_key(key: int, stream: int, slot: int) -> np.int64:
-    """The key under which users draw in one slot of one stream."""
+    """Return the key from which users draw in one slot of one random stream."""
     return draw(draw(key, stream), slot)
 
 
 @kernel
 def statistics_draws(seed: int, n_users: int) -> np.ndarray:
-    """`[user, 2]` uniform numbers that place each user within its ranges."""
+    """Return `[user, 2]` uniform numbers in 0..1, which place each user within its ranges."""
     out = np.empty((n_users, 2))
     for user in range(n_users):
         for axis in range(2):
@@ -44,5 +44,5 @@ def statistics_draws(seed: int, n_users: int) -> np.ndarray:
 
 
 def next_key(generator: np.random.Generator) -> int:
-    """A new key, taken from the raw stream, which NumPy keeps stable across its releases."""
+    """Return a new key from the generator's raw stream, which is stable across NumPy releases."""
     return int(generator.bit_generator.random_raw()) >> 1

@@ -9,12 +9,15 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.core import event
 
-from aocsi_gym.primitives.cold_start import compile_in_turn
+from aocsi_gym.primitives.compile_notice import NOTICE
 from aocsi_gym.primitives.kernel_cache import guard_cache
 
 _PACKAGES = ["aocsi_gym", "aocsi_agents", "aocsi_bench"]  # each may call those before it
 LINKED_RELEASES = [(0, minor) for minor in range(60, 69)]  # of numba; others compile more slowly
+
+event.register("numba:compile", NOTICE)
 
 
 @cache
@@ -32,7 +35,7 @@ def _stamp(package: str) -> int:
 
 
 def _is_known(option: str) -> bool:
-    """Whether numba still has an option. Ours only add speed, and `_nrt` is private."""
+    """Return whether numba still has an option. Ours only add speed, and `_nrt` is private."""
     try:
         from numba.core.cpu import CPUTargetOptions
     except ImportError:
@@ -54,7 +57,6 @@ def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
     except RuntimeError:  # no writable cache folder: compile in every process instead
         compiled = numba.njit(function, error_model="numpy", **options)
     guard_cache(compiled)
-    compile_in_turn(compiled)
     if numba.version_info.short in LINKED_RELEASES:
         from aocsi_gym.primitives.linking import link_unfinished
 
@@ -68,22 +70,22 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Like `kernel`, for code that allocates nothing: array views are not reference-counted."""
+    """Compile a kernel that allocates nothing, so that array views need no reference counts."""
     return _compile(function, _nrt=False)
 
 
 def inlined_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Like `lean_kernel`, and pasted into its callers: for a hot call with many arguments."""
+    """Compile a `lean_kernel` that is inlined in its callers, for hot calls with many arguments."""
     return _compile(function, _nrt=False, forceinline=True)
 
 
 def summing_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Like `lean_kernel`, and free to add up in any order, so that long sums are vectorised."""
+    """Compile a `lean_kernel` that may add up in any order, so that long sums are vectorised."""
     return _compile(function, _nrt=False, fastmath={"reassoc", "contract"})
 
 
 def bound(compiled: Callable[..., Any], *fixed: Any, then: tuple = ()) -> Callable[..., Any]:
-    """A kernel with its first arguments `fixed`, and later ones of the types of those in `then`.
+    """Return a kernel with its first arguments `fixed`, and the others typed as those in `then`.
 
     Types are looked up once, not in each call. The result cannot be pickled.
     """

@@ -1,4 +1,4 @@
-"""The one top-M selection.
+"""Choosing the M users with the highest priorities.
 
 A key is an int64: an order-preserving image of a float32 priority, then a tie-break of
 `TIE_BITS` bits. Equal keys go to the lower user number.
@@ -16,7 +16,7 @@ _LOWEST, _HIGHEST = -(2**62), 2**62
 
 @lean_kernel
 def make_key(float_bits: int, tie_break: int) -> np.int64:
-    """The key of a float32 priority, given as its int32 bit pattern."""
+    """Return the key of a float32 priority, given as its int32 bit pattern."""
     bits = np.int64(float_bits)
     return ((bits ^ ((bits >> 31) & 0x7FFFFFFF)) << TIE_BITS) | np.int64(tie_break)
 
@@ -53,7 +53,7 @@ def top_m(keys: np.ndarray, budget: int, chosen: np.ndarray, work: np.ndarray, g
 
 @lean_kernel
 def _cut_among_few(keys: np.ndarray, budget: int) -> int:
-    """The lowest key taken, with the user number folded in. Finds four a pass, without branches."""
+    """Return the lowest key taken, with the user number folded in. Each pass finds four keys."""
     cut = _HIGHEST
     for left in range(budget, 0, -4):
         first = second = third = fourth = _LOWEST
@@ -70,7 +70,7 @@ def _cut_among_few(keys: np.ndarray, budget: int) -> int:
 
 @lean_kernel
 def _cut(keys: np.ndarray, budget: int, work: np.ndarray, cut: int) -> tuple[int, int, int]:
-    """The lowest key taken, and how many keys lie above and at it.
+    """Return the lowest key taken, and how many keys lie above and at it.
 
     The cut moves little from slot to slot, so walk to it from the guess, one distinct key at a
     time, in passes that vectorise. If it is far, select among the keys on its side.
@@ -119,7 +119,7 @@ def _keep(keys: np.ndarray, size: int, pivot: int, greater: bool, out: np.ndarra
 
 @lean_kernel
 def _select(work: np.ndarray, size: int, rank: int) -> int:
-    """The `rank`-th greatest of `work[:size]`, by quickselect."""
+    """Return the `rank`-th greatest of `work[:size]`, by quickselect."""
     while True:
         first, middle, last = work[size // 4], work[size // 2], work[3 * size // 4]
         pivot = max(min(first, middle), min(max(first, middle), last))

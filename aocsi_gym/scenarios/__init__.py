@@ -1,4 +1,4 @@
-"""Finding scenarios: the built-in ones, which are the files of this folder, and users' own."""
+"""Loading and saving scenarios. The built-in ones are the TOML files of this folder."""
 
 import os
 import tomllib
@@ -10,7 +10,7 @@ from aocsi_gym.io.files import write_atomically
 from aocsi_gym.io.text import decode
 from aocsi_gym.io.toml import parse_toml
 from aocsi_gym.model.checks import MAX_SCENARIO_BYTES, ScenarioError, unknown
-from aocsi_gym.model.scenario import Scenario
+from aocsi_gym.scenario import Scenario
 from aocsi_gym.scenarios.reader import build_scenario
 from aocsi_gym.scenarios.writer import format_scenario
 
@@ -20,14 +20,14 @@ _FOLDER = Path(__file__).parent
 
 
 class _Default(str):
-    """The scenario of an environment that was given none."""
+    """The type of `DEFAULT`, which tells an omitted scenario from an explicit `"onoff"`."""
 
 
 DEFAULT = _Default("onoff")
 
 
 def scenario_names() -> list[str]:
-    """The names of the built-in scenarios."""
+    """Return the names of the built-in scenarios, in alphabetical order."""
     return sorted(path.stem for path in _FOLDER.glob("*.toml"))
 
 
@@ -40,9 +40,26 @@ def load_scenario(
     max_age: int | None = None,
     objective: str | None = None,
 ) -> Scenario:
-    """A built-in name, a TOML file or a `Scenario`, resized as by `Scenario.resized`.
+    """Return a built-in scenario or the one in a file, optionally with other settings.
 
-    `objective` replaces the scenario's own.
+    Args:
+        scenario: A built-in name (see `scenario_names`), the path of a TOML file or a `Scenario`.
+        n_users: The number of users (N). Each user class is scaled to it, and so is the budget
+            unless that is given. Here and below, None keeps the scenario's value.
+        budget: The users served per slot (M).
+        horizon: The slots per episode (H).
+        max_age: The cap on observed ages (Γ), in slots.
+        objective: `"throughput"` or `"fair"`.
+
+    Raises:
+        ScenarioError: If there is no such scenario, or if the file or a setting is not valid.
+
+    Example:
+        >>> from aocsi_gym import load_scenario
+        >>> load_scenario("onoff")
+        <Scenario 'onoff': N=10, M=4, H=1000>
+        >>> load_scenario("onoff", n_users=20, horizon=200)
+        <Scenario 'onoff': N=20, M=8, H=200>
     """
     found = _find(scenario).resized(n_users, budget, horizon, max_age)
     return found if objective is None else found.with_task(objective=objective)
@@ -51,12 +68,22 @@ def load_scenario(
 def save_scenario(
     scenario: Scenario, path: str | os.PathLike[str], *, overwrite: bool = False
 ) -> None:
-    """Write a scenario file. An existing file is kept unless `overwrite` is set."""
+    """Write a scenario to a TOML file that `load_scenario` can read.
+
+    Args:
+        scenario: The scenario to save.
+        path: The file to write. Its folder is created if need be.
+        overwrite: Replace the file if it exists.
+
+    Raises:
+        FileExistsError: If `path` exists and `overwrite` is not set.
+        ScenarioError: If the file would exceed the size limit for scenario files, 64 MiB.
+    """
     write_scenario_text(format_scenario(scenario), Path(path), overwrite)
 
 
 def write_scenario_text(text: str, path: Path, overwrite: bool) -> None:
-    """Write a file that `load_scenario` will accept."""
+    """Write a scenario's TOML text, with the checks that `save_scenario` describes."""
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists; pass overwrite=True to replace it")
     _check_size(path, len(text.encode()))

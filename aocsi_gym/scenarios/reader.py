@@ -5,17 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from aocsi_gym.extensions import KEYS
+from aocsi_gym.extensions.shared_fading import SharedChain
 from aocsi_gym.model.channel import Channel, RandomOnOff
 from aocsi_gym.model.checks import MAX_USERS, ScenarioError, whole_number
-from aocsi_gym.model.scenario import Scenario
-from aocsi_gym.model.shared import SharedChain
+from aocsi_gym.scenario import SIZES, Scenario
 
 _Group = dict[str, Any]
-_QUEUE = ("arrivals", "buffer")
-_AT_THE_TOP = (
-    *("budget", "horizon", "max_age", "description"),
-    *("objective", "delay_cost", "packet_size", "aligned"),
-)
+_TOP_LEVEL_KEYS = (*SIZES, "description", *(name for name, key in KEYS.items() if not key.per_user))
+_PER_USER_KEYS = {key.file_key or name: name for name, key in KEYS.items() if key.per_user}
 
 
 def _from_snr_db(transition: Any, snr_db: list[float], bandwidth: float = 1.0) -> Channel:
@@ -24,8 +22,8 @@ def _from_snr_db(transition: Any, snr_db: list[float], bandwidth: float = 1.0) -
     return Channel.from_snr(transition, 10 ** (np.array(snr_db) / 10), bandwidth)
 
 
-# The keys that make up each way to give a channel, and the keys it may have besides.
-_WAYS: list[tuple[tuple[str, ...], set[str], Callable[..., Any]]] = [
+# Each way to specify a channel: its required keys, its optional keys, and its constructor.
+_CHANNEL_FORMATS: list[tuple[tuple[str, ...], set[str], Callable[..., Any]]] = [
     (("p", "r"), set(), Channel.on_off),
     (("transition", "rates"), set(), Channel),
     (("transition", "snr"), {"bandwidth"}, Channel.from_snr),
@@ -38,25 +36,25 @@ _WAYS: list[tuple[tuple[str, ...], set[str], Callable[..., Any]]] = [
 
 
 def build_scenario(file: dict[str, Any], default_name: str) -> Scenario:
-    """The scenario that a file describes."""
+    """Return the scenario that a parsed file describes, named `default_name` if it has no name."""
     changes: dict[int, list[Any]] = {}
     for change in file.get("changes", ()):
         episode = change["episode"]
         if episode in changes:
             raise ScenarioError(f"two changes have episode = {episode}")
-        if any(group.keys() & {"recording", "held_out"} for group in change["users"]):
-            raise ScenarioError(f"the change at episode {episode} cannot have a recording")
-        if (queues := _queues(change["users"])) and queues != _queues(file["users"]):
-            raise ScenarioError(f"the change at episode {episode} cannot alter arrivals or buffer")
+        for key in _PER_USER_KEYS:
+            if _values(change["users"], key) not in (None, _values(file["users"], key)):
+                raise ScenarioError(f"the change at episode {episode} cannot alter {key}")
         changes[episode] = _users(change["users"], f"change at episode {episode}, ")
+    keys = {key: file[key] for key in _TOP_LEVEL_KEYS if key in file}
+    for key, name in _PER_USER_KEYS.items():
+        if (values := _read_values(file["users"], key)) is not None:
+            keys[name] = values
     scenario = Scenario(
         _users(file["users"]),
         name=file.get("name", default_name),
         changes=changes,
-        recordings=_recordings(file["users"], "recording"),
-        held_out=_recordings(file["users"], "held_out"),
-        **_queues(file["users"]),
-        **{key: file[key] for key in _AT_THE_TOP if key in file},
+        **keys,
     )
     return scenario.for_seed(file["statistics_seed"]) if "statistics_seed" in file else scenario
 
@@ -80,45 +78,30 @@ def _size(group: _Group) -> int:
 
 
 def _channel(group: _Group) -> Channel | RandomOnOff | SharedChain:
-    given = {
-        key: value
-        for key, value in group.items()
-        if key not in ("count", "recording", "held_out", *_QUEUE)
-    }
-    for required, optional, build in _WAYS:
+    given = {key: value for key, value in group.items() if key not in ("count", *_PER_USER_KEYS)}
+    for required, optional, build in _CHANNEL_FORMATS:
         if set(given) - optional == set(required):
             return build(**given)
-    ways = "; ".join(" + ".join(required) for required, _, _ in _WAYS)
-    raise ScenarioError(f"has {' + '.join(given) or 'no channel'}, but needs one of: {ways}")
+    formats = "; ".join(" + ".join(required) for required, _, _ in _CHANNEL_FORMATS)
+    raise ScenarioError(f"has {' + '.join(given) or 'no channel'}, but needs one of: {formats}")
 
 
-def _queues(groups: list[_Group]) -> dict[str, Any]:
-    """`arrivals` and `buffer` for each user, or neither."""
-    if not any(key in group for group in groups for key in _QUEUE):
-        return {}
-    for number, group in enumerate(groups):
-        if missing := [key for key in _QUEUE if key not in group]:
-            raise ScenarioError(
-                f"users[{number}] lacks {' and '.join(missing)}: with queues, every group needs "
-                "both arrivals and a buffer"
-            )
-    counts = [min(_size(group), MAX_USERS) for group in groups]
-    return {key: np.repeat([group[key] for group in groups], counts).tolist() for key in _QUEUE}
-
-
-def _recordings(groups: list[_Group], key: str) -> list[np.ndarray] | None:
+def _values(groups: list[_Group], key: str) -> list[Any] | None:
+    """Return a key's value for each user, or None if no group has it."""
     if all(key not in group for group in groups):
         return None
-    recordings = []
     for number, group in enumerate(groups):
         if key not in group:
-            raise ScenarioError(f"users[{number}] needs a {key}, as other users have one")
+            raise ScenarioError(f"users[{number}] lacks {key}, which other users have")
+    return [group[key] for group in groups for _ in range(min(_size(group), MAX_USERS))]
+
+
+def _read_values(groups: list[_Group], key: str) -> list[Any] | None:
+    """Return `_values` in the form that `Scenario` takes. A group's users share one object."""
+    read, converted = KEYS[_PER_USER_KEYS[key]].read, []
+    for number, group in enumerate(groups):
         try:
-            states = np.array(group[key].split(), dtype=np.uint8)
-        except (ValueError, OverflowError) as error:
-            raise ScenarioError(
-                f"users[{number}].{key} must be state numbers between spaces: {error}"
-            ) from None
-        states.flags.writeable = False
-        recordings += [states] * group.get("count", 1)
-    return recordings
+            converted.append(group | {key: read(group[key])} if read and key in group else group)
+        except ScenarioError as error:
+            raise ScenarioError(f"users[{number}].{key} {error}") from None
+    return _values(converted, key)

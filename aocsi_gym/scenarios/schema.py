@@ -2,18 +2,28 @@
 
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model
 
+from aocsi_gym.extensions import KEYS
 from aocsi_gym.io.toml import how_to_write
 from aocsi_gym.model.checks import ScenarioError, unknown
 from aocsi_gym.scenarios.writer import FORMAT_VERSION
 
 
-class _Table(BaseModel):
+class _TomlTable(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True)
 
 
-class _Group(_Table):
+def _with_extension_keys(per_user: bool) -> Any:
+    fields: dict[str, Any] = {
+        key.file_key or name: (key.file_type | None, None)
+        for name, key in KEYS.items()
+        if key.per_user == per_user
+    }
+    return create_model("ExtensionKeys", __base__=_TomlTable, **fields)
+
+
+class _Group(_with_extension_keys(per_user=True)):  # type: ignore[misc]
     count: int = Field(1, ge=1)
     p: float | None = None
     r: float | None = None
@@ -30,33 +40,25 @@ class _Group(_Table):
     n_states: int | None = None
     mean: list[float] | None = None
     correlation: list[float] | None = None
-    recording: str | None = None
-    held_out: str | None = None
     members: list[list[int]] | None = None
     shuffle: bool | None = None
-    arrivals: float | None = None
-    buffer: int | None = None
 
 
-class _Change(_Table):
+class _Change(_TomlTable):
     episode: int
     users: list[_Group]
 
 
-class _File(_Table):
+class _File(_with_extension_keys(per_user=False)):  # type: ignore[misc]
     format_version: int = 1
     name: str | None = None
     description: str = ""
     budget: int
     horizon: int | None = None
     max_age: int | None = None
-    objective: str = "throughput"
-    aligned: bool = False
-    delay_cost: float = 0.0
-    packet_size: float | None = None
     statistics_seed: int | None = None
     users: list[_Group]
-    changes: list[_Change] = []
+    changes: list[_Change] | None = None
 
 
 def check_schema(content: dict[str, Any]) -> None:
@@ -78,7 +80,7 @@ def _explain(error: ValidationError) -> str:
     problem = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
     path = problem["loc"]
 
-    def spelt(parts: tuple[int | str, ...]) -> str:
+    def dotted(parts: tuple[int | str, ...]) -> str:
         return "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in parts).lstrip(".")
 
     if problem["type"] == "extra_forbidden":
@@ -86,9 +88,11 @@ def _explain(error: ValidationError) -> str:
         message = unknown("key", path[-1], table.model_fields)
         if table is not _File and path[-1] in _File.model_fields:
             message = f"{path[-1]} belongs at the top of the file, above the first [[users]]"
-        return f"{spelt(path[:-1])}: {message}" if path[:-1] else message
+        elif table is _File and path[-1] in _Group.model_fields:
+            message = f"{path[-1]} belongs in a [[users]] table"
+        return f"{dotted(path[:-1])}: {message}" if path[:-1] else message
     if problem["type"] == "missing":
-        return f"{spelt(path)} is missing"
+        return f"{dotted(path)} is missing"
     given = problem["input"]
     advice = f". {better}" if isinstance(given, str) and (better := how_to_write(given)) else ""
-    return f"{spelt(path)}: {problem['msg'].lower()}, got {given!r:.80}{advice}"
+    return f"{dotted(path)}: {problem['msg'].lower()}, got {given!r:.80}{advice}"

@@ -3,74 +3,71 @@
 import json
 from collections.abc import Mapping, Sequence
 from itertools import groupby
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
+from aocsi_gym.extensions import EXTENSIONS, KEYS
+from aocsi_gym.extensions.shared_fading import SharedChain, leaders
 from aocsi_gym.model.channel import Channel, RandomOnOff
-from aocsi_gym.model.queues import Queues
-from aocsi_gym.model.scenario import Scenario
-from aocsi_gym.model.shared import SharedChain, leaders
+from aocsi_gym.scenario import SIZES, Scenario
 
-FORMAT_VERSION = 2
-_STATES_PER_LINE = 50
+FORMAT_VERSION = max(extension.FORMAT_VERSION for extension in EXTENSIONS)
 
 
 def format_scenario(scenario: Scenario, user_notes: Sequence[str] | None = None) -> str:
-    """TOML that reads back as exactly this scenario, with a comment above each user if given."""
-    later = scenario.is_shared or scenario.held_out or scenario.aligned
-    version = 2 if later or scenario.task != "throughput" else 1  # the oldest that can say it
-    lines = [f"format_version = {version}", f"name = {_quoted(scenario.name)}"]
+    """Return TOML that reads back as this scenario, in the oldest format version that can hold it.
+
+    Each of `user_notes` becomes a comment above its user.
+    """
+    version = max((extension.format_version() for extension in scenario.extensions), default=1)
+    lines = [f"format_version = {version}", f"name = {_toml(scenario.name)}"]
     if scenario.description:
-        lines.append(f"description = {_quoted(scenario.description)}")
-    lines += [f"{key} = {getattr(scenario, key)}" for key in ("budget", "horizon", "max_age")]
-    if scenario.objective != "throughput":
-        lines.append(f"objective = {_quoted(scenario.objective)}")
-    if scenario.queues:
-        lines.append(f"delay_cost = {scenario.queues.delay_cost}")
-    lines += ["aligned = true"] * scenario.aligned
-    replayed = {"recording": scenario.recordings, "held_out": scenario.held_out}
-    recordings = {key: own for key, own in replayed.items() if own}
-    lines += _groups("users", scenario.templates, recordings, user_notes, scenario.queues)
+        lines.append(f"description = {_toml(scenario.description)}")
+    lines += [f"{size} = {getattr(scenario, size)}" for size in SIZES]
+    keys = {name: v for name, v in scenario.extension_keys.items() if v != KEYS[name].default}
+    per_user = {name: values for name, values in keys.items() if KEYS[name].per_user}
+    lines += [_assignment(name, value) for name, value in keys.items() if name not in per_user]
+    lines += _groups("users", scenario.templates, per_user, user_notes)
     for episode, users in scenario.changes.items():
-        lines += ["", "[[changes]]", f"episode = {episode}", *_groups("changes.users", users)]
+        lines += ["", "[[changes]]", f"episode = {episode}", *_groups("changes.users", users, {})]
     return "\n".join(lines) + "\n"
 
 
 def _groups(
     table: str,
     users: Sequence[Any],
-    recordings: Mapping[str, Sequence[np.ndarray]] = MappingProxyType({}),
+    per_user: Mapping[str, Sequence[Any]],
     notes: Sequence[str] | None = None,
-    queues: Queues | None = None,
 ) -> list[str]:
+    """Return the lines of a TOML table for each run of consecutive equal users."""
     firsts = np.unique(leaders(users)).tolist()
 
-    def queue(user: int) -> list[str]:
-        keys = ("arrivals", "buffer") if queues else ()
-        return [f"{key} = {getattr(queues, key)[firsts[user]]}" for key in keys]
-
-    def alike(user: int) -> tuple:
-        recording = [own[user].tobytes() for own in recordings.values()]
-        return users[user], recording, notes and notes[user], queue(user)
+    def settings(unit: int) -> tuple:
+        values = [np.asarray(column[firsts[unit]]).tobytes() for column in per_user.values()]
+        return users[unit], values, notes and notes[unit]
 
     lines = []
-    for _, members in groupby(range(len(users)), alike):
+    for _, members in groupby(range(len(users)), settings):
         first, *others = members
-        lines += ["", f"# {_quoted(notes[first])[1:-1]}"] if notes else [""]
+        lines += ["", f"# {_toml(notes[first])[1:-1]}"] if notes else [""]
+        keys = [_assignment(name, values[firsts[first]]) for name, values in per_user.items()]
+        short, long = (
+            [key for key in keys if ("\n" in key) == multiline] for multiline in (False, True)
+        )
         lines += [
             f"[[{table}]]",
             f"count = {1 + len(others)}",
-            *queue(first),
+            *short,
             *_channel(users[first]),
+            *long,
         ]
-        for key, own in recordings.items():
-            states = list(map(str, own[first].tolist()))
-            starts = range(0, len(states), _STATES_PER_LINE)
-            rows = (" ".join(states[start : start + _STATES_PER_LINE]) for start in starts)
-            lines += [f"{key} = '''", *rows, "'''"]
     return lines
+
+
+def _assignment(name: str, value: Any) -> str:
+    key = KEYS[name]
+    return f"{key.file_key or name} = {(key.write or _toml)(value)}"
 
 
 def _channel(user: Channel | RandomOnOff | SharedChain) -> list[str]:
@@ -86,6 +83,6 @@ def _channel(user: Channel | RandomOnOff | SharedChain) -> list[str]:
     return lines
 
 
-def _quoted(text: str) -> str:
-    """A TOML basic string: JSON's escapes, and DEL, which JSON leaves bare."""
-    return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
+def _toml(value: Any) -> str:
+    """Return a text, number or flag in TOML. That is JSON, but JSON leaves DEL unescaped."""
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

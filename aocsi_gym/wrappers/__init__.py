@@ -1,1 +1,1 @@
-"""Other ways to act and to observe."""
+"""Alternative action and observation spaces, for single envs and for batches."""

@@ -1,6 +1,6 @@
-"""Ways to say "serve these M users". A form turns a batch of actions into masks.
+"""Action forms: the ways to say "serve these M users". A form turns a batch of actions into masks.
 
-Wrappers use a form with one lane, and vector environments with many.
+Wrappers use a form with one env, and vector environments with many.
 """
 
 import math
@@ -19,32 +19,40 @@ MAX_SUBSETS = 100_000
 
 
 class MaskForm:
-    """The environment's own form, and the base of the others."""
+    """The environment's native action form, a mask over users, and the base of the other forms."""
 
     space: spaces.Space
 
     def __init__(self, simulator: Simulator) -> None:
         self.simulator = simulator
-        self.n_lanes, self.n_users = simulator.requests.shape
+        self.n_users = simulator.scenario.n_users
         self.budget = simulator.scenario.budget
         self.space = self._space()
+
+    @property
+    def num_envs(self) -> int:
+        """The number of envs whose actions the form converts."""
+        return len(self.simulator.requests)
 
     def _space(self) -> spaces.Space:
         return BudgetMask(self.n_users, self.budget)
 
     def masks(self, actions: Any) -> np.ndarray | None:
-        """`[lane, user]` requests, or None while the slot's choice is incomplete."""
+        """Return `[env, user]` masks for `actions`, or None until a slot's choice is complete."""
         return actions
 
     def allowed(self) -> np.ndarray:
-        """`[lane, choice]` flags for sb3-contrib. Here two per user, and all True."""
-        return np.ones((self.n_lanes, 2 * self.n_users), bool)
+        """Return `[env, choice]` flags of the allowed choices, as sb3-contrib expects them.
+
+        A mask has two choices for each user, and all are allowed.
+        """
+        return np.ones((self.num_envs, 2 * self.n_users), bool)
 
     def reset(self) -> None:
         """Forget an incomplete choice."""
 
     def _choices(self, actions: Any, count: int) -> np.ndarray:
-        choices = numeric_action(actions, (self.n_lanes,))
+        choices = numeric_action(actions, (self.num_envs,))
         valid = (choices >= 0) & (choices < count) & (choices == np.floor(choices))
         if not valid.all():
             raise ValueError(
@@ -54,7 +62,7 @@ class MaskForm:
 
 
 class ScoresForm(MaskForm):
-    """A score per user; the M highest are served."""
+    """The action form with a score per user, of which the M highest are served."""
 
     def _space(self) -> spaces.Space:
         return ScoreBox(self.n_users, self.budget)
@@ -78,7 +86,7 @@ class ScoresForm(MaskForm):
 
 
 class SubsetForm(MaskForm):
-    """The number of a subset of M users, in lexicographic order."""
+    """The action form that gives the index of a subset of M users, in lexicographic order."""
 
     def _space(self) -> spaces.Space:
         count = count_subsets(self.n_users, self.budget)
@@ -92,32 +100,35 @@ class SubsetForm(MaskForm):
         return spaces.Discrete(count)
 
     def masks(self, actions: Any) -> np.ndarray:
-        masks = np.zeros((self.n_lanes, self.n_users), np.int8)
+        masks = np.zeros((self.num_envs, self.n_users), np.int8)
         np.put_along_axis(masks, self.subsets[self._choices(actions, len(self.subsets))], 1, 1)
         return masks
 
     def allowed(self) -> np.ndarray:
-        return np.ones((self.n_lanes, len(self.subsets)), bool)
+        return np.ones((self.num_envs, len(self.subsets)), bool)
 
 
 class SequentialForm(MaskForm):
-    """One user a step, M steps a slot. A repeated pick goes to the next free user number."""
+    """The action form that picks one user per step, so that a slot takes M steps.
+
+    A repeated pick goes to the next free user.
+    """
 
     def _space(self) -> spaces.Space:
-        self.picked = np.zeros((self.n_lanes, self.n_users), bool)
-        self.repaired = np.zeros(self.n_lanes, bool)
+        self.picked = np.zeros((self.num_envs, self.n_users), bool)
+        self.repaired = np.zeros(self.num_envs, bool)
         return spaces.Discrete(self.n_users)
 
     def masks(self, actions: Any) -> np.ndarray | None:
-        picks, lanes = self._choices(actions, self.n_users), np.arange(self.n_lanes)
-        repeated = self.picked[lanes, picks]
+        picks, envs = self._choices(actions, self.n_users), np.arange(self.num_envs)
+        repeated = self.picked[envs, picks]
         if self.simulator.strict and repeated.any():
             raise ValueError(f"user {picks[repeated][0]} is already picked in this slot")
         self.repaired = repeated
         while repeated.any():
             picks = (picks + repeated) % self.n_users
-            repeated = self.picked[lanes, picks]
-        self.picked[lanes, picks] = True
+            repeated = self.picked[envs, picks]
+        self.picked[envs, picks] = True
         if np.count_nonzero(self.picked[0]) < self.budget:
             return None
         masks, self.picked = self.picked, np.zeros_like(self.picked)
@@ -131,7 +142,7 @@ class SequentialForm(MaskForm):
 
 
 def count_subsets(n_users: int, budget: int) -> int:
-    """N choose M, or some number above a billion in place of a greater one."""
+    """Return N choose M. Above a billion, it may return a smaller number that is still above it."""
     return math.comb(n_users, min(budget, n_users - budget, 20))
 
 
@@ -144,7 +155,7 @@ FORMS: dict[str, type[MaskForm]] = {
 
 
 def id_of(form: str) -> str:
-    """The environment id of a form."""
+    """Return the Gymnasium id of the environment with this action form."""
     if form not in FORMS:
         raise ValueError(unknown("form", form, FORMS))
     return "AoCSISched-v0" if form == "mask" else f"AoCSISched-{form.title()}-v0"

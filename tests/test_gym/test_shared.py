@@ -57,11 +57,13 @@ def test_beliefs_are_the_posterior_by_enumeration():
         for slot in range(5):
             csi, ages = env.unwrapped._simulator.observations[0].reshape(2, -1)[:, 1:4]
             sights.append(np.where(ages == 1, csi, -1))
-            law = np.zeros(3)
+            distribution = np.zeros(3)
             for path in map(np.array, product(range(3), repeat=slot + 2)):
                 fits = (sights == MEMBERS[:, path[:-1]].T) | (np.array(sights) < 0)
-                law[path[-1]] += fits.all() * start[path[0]] * HIDDEN[path[:-1], path[1:]].prod()
-            right = [np.bincount(own, law / law.sum(), 3) for own in MEMBERS]
+                distribution[path[-1]] += (
+                    fits.all() * start[path[0]] * HIDDEN[path[:-1], path[1:]].prod()
+                )
+            right = [np.bincount(own, distribution / distribution.sum(), 3) for own in MEMBERS]
             assert beliefs.reshape(7, 3)[1:4] == pytest.approx(np.array(right), abs=1e-6)
             beliefs = env.step(env.action_space.sample())[0]
 

@@ -197,5 +197,5 @@ def test_rates_are_not_turned_into_packets_twice():
 def test_queues_in_only_some_groups_are_refused(tmp_path):
     groups = "{p = 0.9, r = 0.1, arrivals = 1, buffer = 4}, {p = 0.9, r = 0.1}"
     (tmp_path / "some.toml").write_text(f"budget = 1\nusers = [{groups}]")
-    with pytest.raises(ScenarioError, match=r"users\[1\] lacks arrivals and buffer"):
+    with pytest.raises(ScenarioError, match=r"users\[1\] lacks arrivals, which other users have"):
         load_scenario(tmp_path / "some.toml")

@@ -1,5 +1,6 @@
 """The base of agents that serve the M users with the highest index."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,19 +8,24 @@ from numpy.typing import ArrayLike
 
 from aocsi_agents.base import Agent, CannotRun, Problem
 from aocsi_agents.index.evidence import new_evidence
-from aocsi_agents.index.table import IndexTable, Standing, choose, seek
-from aocsi_gym.engine.kinds import Kinds, kinds_of
+from aocsi_agents.index.table import IndexTable, UserKnowledge, choose, seek
+from aocsi_gym import Channel
+from aocsi_gym.layout import was_served
 from aocsi_gym.model.checks import MAX_TABLE_ENTRIES, per_user_integers
+from aocsi_gym.model.user_classes import UserClasses, user_classes_of
 
 _NO_BACKLOG, _NO_EARNINGS = np.zeros(0, np.int32), np.zeros(0)
 
 
 class IndexAgent(Agent):
-    """A subclass says which table holds until when. The harness plays such spans compiled.
+    """An agent that serves the M users with the highest entries in an `IndexTable`.
+
+    A subclass writes `plan`, which gives a table and the slot until which it holds. The harness
+    runs each such span of slots in compiled code.
 
     Attributes:
-        slot: Slots played in this episode.
-        evidence: Where observations go.
+        slot: The number of slots played in this episode.
+        evidence: The buffers in which observed transitions are recorded.
         earned: Each user's earnings in this episode, if a subclass sets it to zeros at `start`.
         reads_backlog: Whether it must be given the backlogs.
     """
@@ -36,11 +42,11 @@ class IndexAgent(Agent):
         self._served: np.ndarray | None = None
 
     def plan(self) -> tuple[IndexTable, int]:
-        """The table for `self.slot`, and the slot at which to be asked again."""
+        """Return the index table for `self.slot`, and the slot at which to plan again."""
         raise NotImplementedError
 
     def span(self) -> tuple[IndexTable, int]:
-        """The result of `plan`, which is asked again only when due."""
+        """Return the current result of `plan`, and plan again only if it has expired."""
         if self._span is None or self.slot >= self._span[1]:
             self._span = self.plan()
         return self._span
@@ -51,39 +57,50 @@ class IndexAgent(Agent):
             self.earned.fill(0)
 
     def act(self, obs: np.ndarray, info: dict[str, Any]) -> np.ndarray:
-        n_users = len(info["aocsi"])
-        states, ages = self._checked(obs[:n_users], info["aocsi"])
-        self._credit(states, ages)
-        return self._choose(states, ages, self._checked_backlog(obs[2 * n_users : 3 * n_users]))
+        states, ages = self._checked(obs[: len(info["aocsi"])], info["aocsi"])
+        self._record_earnings(states, ages)
+        return self._choose(states, ages, self._backlog_in(obs))
 
     def schedule(
         self, csi: ArrayLike, aocsi: ArrayLike, backlog: ArrayLike | None = None
     ) -> np.ndarray:
-        """The mask for the next slot, from each user's last seen state, true age and backlog.
+        """Return the mask of users to serve in the next slot, without an environment.
 
-        For use without an environment: call it once a slot. A learner learns from the users it
-        chose last time and that now have age 1. Call `end_episode` when the states start afresh.
+        Call it once a slot. A learner learns from the users it chose last time and that now have
+        age 1. Call `end_episode` when the states start afresh.
+
+        Args:
+            csi: Each user's last seen channel state.
+            aocsi: Each user's true (uncapped) age of CSI in slots, from 1.
+            backlog: With queues, the packets that each user holds.
+
+        Returns:
+            1 for each user to serve and 0 for the others, with shape `(n_users,)`.
+
+        Raises:
+            ValueError: If a value is out of range, or `backlog` is given without queues.
+            RuntimeError: If the agent has not been started.
         """
         states, ages = self._checked(csi, aocsi)
         if backlog is not None and self.problem.buffer is None:
             raise ValueError("backlog needs queues: give the Problem a buffer")
         queued = self._checked_backlog(backlog)
         self._learn_from(states, ages, queued)
-        self._credit(states, ages)
+        self._record_earnings(states, ages)
         return self._choose(states, ages, queued)
 
     def _learn_from(self, states: np.ndarray, ages: np.ndarray, backlog: np.ndarray | None) -> None:
-        """Take in the result of the last `_choose`."""
+        """Learn from the outcome of the last `_choose`."""
 
-    def _credit(self, states: np.ndarray, ages: np.ndarray) -> None:
-        """Close the last `_choose`, adding what it earned."""
+    def _record_earnings(self, states: np.ndarray, ages: np.ndarray) -> None:
+        """Add the earnings of the last `_choose` to `earned`, once only."""
         if self.earned is not None and self._served is not None:
             self.earned += self._earnings(self._served, states, ages)
         self._served = None
 
     def _earnings(self, chosen: np.ndarray, states: np.ndarray, ages: np.ndarray) -> np.ndarray:
-        """What each user got in the last slot."""
-        served, rates = chosen[ages[chosen] == 1], np.zeros(len(states))
+        """Return what each user earned in the last slot."""
+        served, rates = chosen[was_served(ages[chosen])], np.zeros(len(states))
         rates[served] = self.problem.rate_table[served, states[served]]
         return rates if self._backlog is None else np.minimum(rates, self._backlog)
 
@@ -97,10 +114,10 @@ class IndexAgent(Agent):
         cursor, chosen = np.empty((2, n_users), np.int32)
         work, totals = np.empty((2, n_users), np.int64), self.evidence.totals
         earned = _NO_EARNINGS if self.earned is None else self.earned
-        standing = Standing(states, ages, _NO_BACKLOG if backlog is None else backlog, earned)
+        knowledge = UserKnowledge(states, ages, _NO_BACKLOG if backlog is None else backlog, earned)
         seek(table, self.slot, cursor)
         count, _ = choose(
-            table, self.slot, cursor, standing, self.problem.budget, chosen, work, 0, totals
+            table, self.slot, cursor, knowledge, self.problem.budget, chosen, work, 0, totals
         )
         self._backlog = backlog
         self.slot += 1
@@ -114,6 +131,11 @@ class IndexAgent(Agent):
             raise RuntimeError("give make_agent a scenario, or call start(problem), first")
         return checked_knowledge(self.problem, csi, aocsi)
 
+    def _backlog_in(self, obs: np.ndarray) -> np.ndarray | None:
+        if not self.reads_backlog:
+            return None
+        return self._checked_backlog(obs[self.problem.layout.slices["backlog"]])
+
     def _checked_backlog(self, backlog: ArrayLike | None) -> np.ndarray | None:
         if not self.reads_backlog or self.problem.buffer is None:
             return None
@@ -123,23 +145,28 @@ class IndexAgent(Agent):
 def checked_knowledge(
     problem: Problem, csi: ArrayLike, aocsi: ArrayLike
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each user's last seen state and true age, or a `ValueError` that names the user."""
+    """Return `csi` and `aocsi` as int32 arrays, or raise a `ValueError` that names the user."""
     top_state = problem.n_states - 1
     states = per_user_integers("csi", csi, 0, top_state)
     return states, per_user_integers("aocsi", aocsi, 1, np.full_like(top_state, 2**31 - 1))
 
 
-def known_kinds(problem: Problem) -> Kinds:
-    """The distinct channels of a problem whose statistics are known."""
+def known_channels(problem: Problem) -> Sequence[Channel]:
+    """Return each user's channel, for an agent with known statistics whose tables must fit."""
     if problem.channels is None:
         raise ValueError("this agent needs the channels: Problem.of(scenario, True)")
     check_table_size(len(set(problem.channels)), problem)
-    return kinds_of(problem.channels)
+    return problem.channels
 
 
-def check_table_size(n_kinds: int, problem: Problem, backlogs: bool = False) -> None:
-    """Refuse a problem whose belief tables would not fit."""
-    entries = n_kinds * int(problem.n_states.max()) ** 2 * problem.max_age
+def known_classes(problem: Problem) -> UserClasses:
+    """Return the user classes: the distinct channels among `known_channels`."""
+    return user_classes_of(known_channels(problem))
+
+
+def check_table_size(n_classes: int, problem: Problem, backlogs: bool = False) -> None:
+    """Raise `CannotRun` if the belief tables of `n_classes` user classes would be too large."""
+    entries = n_classes * int(problem.n_states.max()) ** 2 * problem.max_age
     what, lower = "channels × states² × max_age", "max_age"
     if backlogs and problem.buffer is not None:
         entries *= int(problem.buffer.max()) + 1

@@ -3,10 +3,11 @@
 import numpy as np
 
 from aocsi_agents.base import CannotRun, Problem, checked_flag
-from aocsi_agents.index.agent import IndexAgent, check_table_size, known_kinds
+from aocsi_agents.index.agent import IndexAgent, check_table_size, known_classes
 from aocsi_agents.index.table import IndexTable, Shares, constant_table
-from aocsi_gym.engine.kinds import Kinds, matrix_powers
-from aocsi_gym.model.scenario import FAIR_FLOOR
+from aocsi_agents.planning.relaxation import PLAYABLE_UNAWARE
+from aocsi_gym.extensions.fairness import FAIR_FLOOR
+from aocsi_gym.model.user_classes import UserClasses, matrix_powers
 from aocsi_gym.primitives.draws import next_key
 
 
@@ -18,7 +19,7 @@ class ConstantIndexAgent(IndexAgent):
         self._table = constant_table(*self.indices(), problem.horizon)
 
     def indices(self) -> tuple[np.ndarray, np.ndarray]:
-        """Indices as `constant_table` takes them, and each user's kind."""
+        """Return the indices, as `constant_table` takes them, and each user's class."""
         raise NotImplementedError
 
     def plan(self) -> tuple[IndexTable, int]:
@@ -32,12 +33,16 @@ class MaxAgeFirst(IndexAgent):
     serve those users more often, and the result would depend on the order of the users.
     """
 
+    supported_extensions = PLAYABLE_UNAWARE
+
     def plan(self) -> tuple[IndexTable, int]:
         return _blank_table(self.problem)._replace(round_robin=True), self.problem.horizon
 
 
 class Random(IndexAgent):
     """Serves M users drawn uniformly."""
+
+    supported_extensions = PLAYABLE_UNAWARE
 
     def plan(self) -> tuple[IndexTable, int]:
         table = _blank_table(self.problem)._replace(noise=next_key(self.rng) | 1)
@@ -51,22 +56,24 @@ def _blank_table(problem: Problem) -> IndexTable:
 class Static(ConstantIndexAgent):
     """Serves the users with the best long-run mean rate."""
 
+    supported_extensions = PLAYABLE_UNAWARE
     known_statistics = True
 
     def indices(self) -> tuple[np.ndarray, np.ndarray]:
-        kinds = known_kinds(self.problem)
-        means = (kinds.stationary * kinds.rates).sum(axis=1)
-        return np.repeat(means[:, None, None], kinds.rates.shape[1], axis=2), kinds.of_user
+        classes = known_classes(self.problem)
+        means = (classes.stationary * classes.rates).sum(axis=1)
+        return np.repeat(means[:, None, None], classes.rates.shape[1], axis=2), classes.of_user
 
 
 class Myopic(ConstantIndexAgent):
     """Serves the users with the best expected rate in this slot."""
 
+    supported_extensions = PLAYABLE_UNAWARE
     known_statistics = True
 
     def indices(self) -> tuple[np.ndarray, np.ndarray]:
-        kinds = known_kinds(self.problem)
-        return expected_rates(kinds, self.problem.max_age), kinds.of_user
+        classes = known_classes(self.problem)
+        return expected_rates(classes, self.problem.max_age), classes.of_user
 
 
 class ProportionalFair(ConstantIndexAgent):
@@ -76,6 +83,7 @@ class ProportionalFair(ConstantIndexAgent):
         stale: Use the last seen rate, for which it needs no statistics.
     """
 
+    supported_extensions = ("replay", "shared_fading", "queues", "fairness")
     known_statistics = True
 
     def __init__(self, stale: bool = False) -> None:
@@ -86,19 +94,21 @@ class ProportionalFair(ConstantIndexAgent):
         super().start(problem, seed)
         self.earned, self.reads_backlog = np.zeros(problem.n_users), problem.buffer is not None
         floor = FAIR_FLOOR * float(problem.rate_table.max() or 1) * problem.horizon
-        none = np.zeros(problem.n_users)
-        shares = Shares(none + 1, none, none, floor, problem.horizon)
+        zeros = np.zeros(problem.n_users)
+        shares = Shares(zeros + 1, zeros, zeros, floor, problem.horizon)
         self._table = self._table._replace(shares=shares)
 
     def indices(self) -> tuple[np.ndarray, np.ndarray]:
         if self.stale:
             return self.problem.rate_table[:, None], np.arange(self.problem.n_users)
-        kinds = known_kinds(self.problem)
-        return expected_rates(kinds, self.problem.max_age), kinds.of_user
+        classes = known_classes(self.problem)
+        return expected_rates(classes, self.problem.max_age), classes.of_user
 
 
 class LongestQueue(ConstantIndexAgent):
     """Serves the greatest backlogs."""
+
+    supported_extensions = ("replay", "shared_fading", "queues")
 
     def indices(self) -> tuple[np.ndarray, np.ndarray]:
         if self.problem.buffer is None:
@@ -108,7 +118,7 @@ class LongestQueue(ConstantIndexAgent):
         return np.arange(self.problem.buffer.max() + 1)[:, None, None] * weights[:, None], of_user
 
     def weights(self) -> tuple[np.ndarray, np.ndarray]:
-        """`[kind, age - 1, state]` factors of the backlog, and each user's kind."""
+        """Return the weights of the backlog, `[class, age - 1, state]`, and each user's class."""
         return np.ones((1, 1, self.problem.n_states.max())), np.zeros(self.problem.n_users, int)
 
 
@@ -118,11 +128,11 @@ class MaxWeight(LongestQueue):
     known_statistics = True
 
     def weights(self) -> tuple[np.ndarray, np.ndarray]:
-        kinds = known_kinds(self.problem)
-        check_table_size(len(kinds.channels), self.problem, backlogs=True)
-        return expected_rates(kinds, self.problem.max_age), kinds.of_user
+        classes = known_classes(self.problem)
+        check_table_size(len(classes.channels), self.problem, backlogs=True)
+        return expected_rates(classes, self.problem.max_age), classes.of_user
 
 
-def expected_rates(kinds: Kinds, max_age: int) -> np.ndarray:
-    """`[kind, age - 1, last state]`: the mean rate that serving finds."""
-    return np.einsum("kacs,ks->kac", matrix_powers(kinds.transition, max_age), kinds.rates)
+def expected_rates(classes: UserClasses, max_age: int) -> np.ndarray:
+    """Return the expected rate of serving a user, indexed `[class, age - 1, last state]`."""
+    return np.einsum("kacs,ks->kac", matrix_powers(classes.transition, max_age), classes.rates)

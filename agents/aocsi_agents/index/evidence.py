@@ -1,4 +1,4 @@
-"""Where the compiled path puts what a learner has seen."""
+"""The arrays in which compiled rollouts collect a learner's observations."""
 
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ from aocsi_gym.primitives.jit import inlined_kernel, lean_kernel
 
 
 class Evidence(NamedTuple):
-    """Where a learner's observations go. An empty array collects nothing."""
+    """A learner's observed transitions and arrivals. An empty array collects nothing."""
 
     # [capped age - 1, user, last state, state]: most services are at a few ages, which stay cached
     by_age: np.ndarray
@@ -36,7 +36,13 @@ def new_evidence(
     log_size: int = 0,
     buffer: np.ndarray | None = None,
 ) -> Evidence:
-    """Empty evidence. With each user's `buffer`, it counts arrivals too."""
+    """Return evidence with no observations yet.
+
+    Args:
+        counts_shape: The shape of `Evidence.counts`. By default, transitions are not counted.
+        log_size: How many observations can be kept with their true ages.
+        buffer: Each user's buffer size. If it is given, arrivals are counted too.
+    """
     n_users, max_age, *states = counts_shape
     shapes = ((max_age, n_users, *states), (log_size,), (2,))
     empty = Evidence(*(np.zeros(shape, np.int64) for shape in shapes))
@@ -48,37 +54,40 @@ def new_evidence(
 
 @lean_kernel
 def pack(user: int, age: int, last: int, state: int) -> int:
-    """An observation as one integer; sorting orders them by user, then age."""
+    """Return an observation as one integer. Such integers sort by user, then by age."""
     return int((np.int64(user) << 44) | (np.int64(age) << 12) | (last << 6) | state)
 
 
 @register_jitable
 def unpack(packed: Any) -> tuple[Any, Any, Any, Any]:
-    """The user, age, last state and state of packed observations, in a kernel or outside."""
+    """Return the user, age, last state and state of packed observations, in or out of a kernel."""
     return packed >> 44, (packed >> 12) & 0xFFFFFFFF, (packed >> 6) & 63, packed & 63
 
 
 @inlined_kernel
-def note(
+def record_services(
     evidence: Evidence, served: np.ndarray, last: np.ndarray, age: np.ndarray, found: np.ndarray
 ) -> None:
-    """Add what serving `found[user]`. The `last` states and ages go by place among the `served`."""
+    """Record one slot's observations.
+
+    `found[user]` is the state that serving found. `last` and `age` are in the order of `served`.
+    """
     counts, log, totals = evidence.by_age, evidence.log, evidence.totals
     if counts.size:
         max_age = len(counts)
-        for place in range(len(served)):
-            at, row = uint32(served[place]), uint32(min(age[place], max_age) - 1)
-            counts[row, at, uint32(last[place]), uint32(found[at])] += 1
+        for service in range(len(served)):
+            index, row = uint32(served[service]), uint32(min(age[service], max_age) - 1)
+            counts[row, index, uint32(last[service]), uint32(found[index])] += 1
     if log.size:
-        for place in range(len(served)):
-            user = served[place]
-            log[totals[LOGGED] + place] = pack(user, age[place], last[place], found[user])
+        for service in range(len(served)):
+            user = served[service]
+            log[totals[LOGGED] + service] = pack(user, age[service], last[service], found[user])
         totals[LOGGED] += len(served)
 
 
 @inlined_kernel
-def note_arrivals(evidence: Evidence, backlog: np.ndarray, left: np.ndarray) -> None:
-    """Add a slot whose arrivals took each queue from what was `left` to its `backlog`."""
+def record_arrivals(evidence: Evidence, backlog: np.ndarray, left: np.ndarray) -> None:
+    """Record one slot's arrivals, which took each queue from `left` to `backlog` packets."""
     for user in range(len(evidence.buffer)):
         joined = backlog[user] - left[user]
         if joined >= 0 and left[user] < evidence.buffer[user]:

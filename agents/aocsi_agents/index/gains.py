@@ -1,24 +1,22 @@
-"""From a price to per-slot gain tables."""
+"""Index tables of the gain from serving each user in each slot, at a given price."""
 
 import numpy as np
 
 from aocsi_agents.base import Problem
 from aocsi_agents.index.table import IndexTable, Shares, break_even_key
-from aocsi_agents.planning.induction import Arms, sweep
+from aocsi_agents.planning.arms import Arms
+from aocsi_agents.planning.induction import sweep
 from aocsi_agents.planning.prices import values_after
-from aocsi_gym.model.scenario import FAIR_FLOOR
+from aocsi_gym.extensions.fairness import FAIR_FLOOR
 
-# Room for index rows: this many entries, or this many slots for every kind, whichever is more.
+# Room for index rows: this many entries, or this many slots for every class, whichever is more.
 TABLE_ENTRIES, TABLE_SLOTS = 2**25, 128
-# Under fairness, weights move in an episode, and each user's own price with them: by this share.
-_FAIR_SPREAD = 0.15
-_FAIR_SETTLED = 1e-6  # the spread is worked out from float32 indices
 # A user's rate rises by about this many per cent for each one per cent of weight.
 _ELASTICITY = 1.5
 
 
 class GainPlanner:
-    """Per-slot gain tables in bounded memory.
+    """Computes per-slot gain tables by backward induction, in bounded memory.
 
     Gains usually settle or start to repeat, and one short table covers the episode. When they do
     not, the episode is halved until a part fits, keeping only the values where parts meet.
@@ -28,28 +26,31 @@ class GainPlanner:
         self._of_user, self._horizon, self._positive_only = of_user, horizon, positive_only
         self._buffer = np.zeros(0, np.float32)
 
-    def use(self, arms: Arms, price: float, most_cells: int = 0) -> None:
-        """Plan with these beliefs and this price from now on, in room for arms of `most_cells`."""
-        n_kinds, cells = arms.shape
-        row = n_kinds * max(cells, most_cells)
+    def use(self, arms: Arms, price: float, max_cells: int = 0) -> None:
+        """Plan with these arms and this price from now on.
+
+        The buffer is sized for arms of at least `max_cells` cells, so that it can be reused.
+        """
+        n_classes, cells = arms.shape
+        row = n_classes * max(cells, max_cells)
         size = min(row * self._horizon, max(TABLE_ENTRIES, row * TABLE_SLOTS), 2**30)
         if len(self._buffer) != size + cells:
             self._buffer = np.empty(size + cells, np.float32)
             self._buffer[size:] = np.inf  # the row of `serving`
         self._rows = self._buffer[:size]
         self._arms, self._price = arms, float(price)
-        self._ends = [(self._horizon, np.zeros((n_kinds, cells)))]
-        self._longest, self._sure_to_fit = self._horizon, size // (n_kinds * cells)
+        self._ends = [(self._horizon, np.zeros((n_classes, cells)))]
+        self._longest, self._sure_to_fit = self._horizon, size // (n_classes * cells)
         self._table: IndexTable | None = None
         self._first_slot = 0
 
     def table(self, slot: int) -> IndexTable:
-        """A table that covers `slot`. It is valid until the next call."""
+        """Return an index table that covers `slot`. It is valid until the next call."""
         if self._table is not None and self._first_slot <= slot < self._table.end:
             return self._table
         arms = self._arms
-        n_kinds, width, cells = arms.rows.shape
-        spans = np.empty((3, n_kinds), np.int32)
+        n_classes, width, cells = arms.rows.shape
+        spans = np.empty((3, n_classes), np.int32)
         while self._ends[-1][0] <= slot:
             self._ends.pop()
         while True:
@@ -78,21 +79,18 @@ class GainPlanner:
         return self._table
 
     def serving(self, users: np.ndarray, slot: int) -> IndexTable:
-        """The table for `slot`, with `users` ahead of all others."""
+        """Return the index table for `slot`, with `users` ranked ahead of all others."""
         table = self.table(slot)
         first, depth, period = spans = np.array([table.first, table.depth, table.period])
         spans[:, users] = [[len(self._rows)], [1], [1]]
         return table._replace(first=first, depth=depth, period=period)
 
 
-def as_planned(arms: Arms, problem: Problem) -> Arms:
-    """The arms on which an agent plans. Unlike a bound, it may allow for a price that moves."""
-    fair = problem.objective == "fair"
-    return arms._replace(spread=_FAIR_SPREAD, settled=_FAIR_SETTLED) if fair else arms
-
-
 def fair_shares(problem: Problem, targets: np.ndarray) -> Shares:
-    """Corrects each user's weight by how far it is off course for `targets[user]`, its ε + x."""
+    """Return the feedback that corrects each user's weight by how far it is from its target.
+
+    `targets[user]` is the ε + x, with x its throughput, that the user should end the episode with.
+    """
     floor, horizon = FAIR_FLOOR * problem.rate_table.max(), problem.horizon
     pace = (targets - floor).clip(0)
     return Shares(targets * horizon, pace, _ELASTICITY * pace, floor * horizon, horizon)

@@ -7,12 +7,14 @@ from numpy.typing import ArrayLike
 
 from aocsi_agents.base import Agent, Problem
 from aocsi_agents.index.agent import checked_knowledge
+from aocsi_agents.planning.relaxation import PLAYABLE_UNAWARE
 from aocsi_gym.engine.filter import Filter
 
 
 class JointMyopic(Agent):
     """Serves the best expected rates, by the exact filter of each group's hidden chain."""
 
+    supported_extensions = PLAYABLE_UNAWARE
     known_statistics = True
 
     def start(self, problem: Problem, seed: int = 0) -> None:
@@ -25,7 +27,10 @@ class JointMyopic(Agent):
         return self._choose(obs[: self.problem.n_users], info["aocsi"])
 
     def schedule(self, csi: ArrayLike, aocsi: ArrayLike, backlog: Any = None) -> np.ndarray:
-        """The mask for the next slot, without an environment. Call it once a slot."""
+        """Return the mask of users to serve in the next slot, without an environment.
+
+        Call it once a slot, with the arguments of `IndexAgent.schedule`. `backlog` is ignored.
+        """
         return self._choose(*checked_knowledge(self.problem, csi, aocsi))
 
     def end_episode(self) -> None:
@@ -36,7 +41,7 @@ class JointMyopic(Agent):
         if self._slot >= self.problem.horizon:
             self.end_episode()
         self._slot += 1
-        self._filter.take_in(states, ages)
+        self._filter.update(states, ages)
         expected = np.einsum("us,us->u", self._filter.beliefs, self.problem.rate_table)
         mask = np.zeros(len(ages), np.int8)
         mask[np.lexsort((-ages, -expected.astype(np.float32)))[: self.problem.budget]] = 1

@@ -20,20 +20,21 @@ _OLDEST = 2**TIE_BITS - 1
 
 
 class Shares(NamedTuple):
-    """Multiplies a user's index by `scale` over the total that it is heading for in the episode.
+    """A fairness correction: each index is multiplied by the user's target over its forecast.
 
-    That is `floor`, plus its earnings so far, plus `pace` for each slot before `horizon`. Both
-    sides gain `give` for each of those slots, which softens the correction while there is time.
+    The forecast of its total is `floor`, plus its earnings so far, plus `planned_rate` for each
+    slot before `horizon`. Both gain `damping` for each of those slots, which softens the correction
+    while there is time.
     """
 
-    scale: np.ndarray  # [user]
-    pace: np.ndarray  # [user]
-    give: np.ndarray  # [user]
+    target: np.ndarray  # [user]
+    planned_rate: np.ndarray  # [user]
+    damping: np.ndarray  # [user]
     floor: float
     horizon: int
 
 
-class Standing(NamedTuple):
+class UserKnowledge(NamedTuple):
     """What is known of each user. The last two are read only by tables that need them."""
 
     csi: np.ndarray
@@ -65,7 +66,7 @@ class IndexTable(NamedTuple):
 
 
 def constant_table(indices: np.ndarray, of_user: np.ndarray, end: int) -> IndexTable:
-    """The table of `indices[kind, age - 1, state]` or `[kind, backlog, age - 1, state]`."""
+    """Return a table of `indices[class, age - 1, state]` or `[class, backlog, age - 1, state]`."""
     max_age, width = indices.shape[-2:]
     levels = indices.shape[1] if indices.ndim == 4 else 1
     bits = (indices.astype(np.float32, order="C") + np.float32(0)).view(np.int32).ravel()
@@ -75,7 +76,7 @@ def constant_table(indices: np.ndarray, of_user: np.ndarray, end: int) -> IndexT
 
 
 def break_even_key(price: float) -> int:
-    """The greatest key of an index that equals `price`."""
+    """Return the greatest key of an index that equals `price`."""
     return int(make_key(int(np.float32(price).view(np.int32)), _OLDEST))
 
 
@@ -106,7 +107,7 @@ def choose(
     table: IndexTable,
     slot: int,
     cursor: np.ndarray,
-    standing: Standing,
+    knowledge: UserKnowledge,
     budget: int,
     chosen: np.ndarray,
     work: np.ndarray,
@@ -114,7 +115,7 @@ def choose(
     totals: np.ndarray,
 ) -> tuple[int, int]:
     """Put the users to serve first in `chosen`. Returns their number and `top_m`'s guess."""
-    keys, bits, csi, age = work[0], table.bits, standing.csi, standing.age
+    keys, bits, csi, age = work[0], table.bits, knowledge.csi, knowledge.age
     width, max_age = int32(table.width), int32(table.max_age)
     if table.noise:
         noise = draw(table.noise, slot)
@@ -131,10 +132,10 @@ def choose(
         if table.levels > 1:
             cells, top = int32(width * max_age), int32(table.levels - 1)
             for user in range(len(keys)):
-                chosen[user] += int32(min(standing.backlog[user], top) * cells)
+                chosen[user] += int32(min(knowledge.backlog[user], top) * cells)
         for user in range(len(keys)):
             chosen[user] = bits[uint32(chosen[user])]
-        _share_out(table.shares, slot, standing.earned, chosen)
+        _correct_for_fairness(table.shares, slot, knowledge.earned, chosen)
         for user in range(len(keys)):
             keys[user] = make_key(chosen[user], min(age[user], _OLDEST))
     if table.break_even != SERVE_ALL:
@@ -150,12 +151,14 @@ def choose(
 
 
 @inlined_kernel
-def _share_out(shares: Shares | None, slot: int, earned: np.ndarray, bits: np.ndarray) -> None:
+def _correct_for_fairness(
+    shares: Shares | None, slot: int, earned: np.ndarray, bits: np.ndarray
+) -> None:
     """Rescale each user's index, given and left as the bits of a float32."""
     if shares is not None:
         to_go = shares.horizon - slot
         for user in range(len(bits)):
-            slack = shares.give[user] * to_go
-            total = shares.floor + earned[user] + shares.pace[user] * to_go + slack
-            index = int32(bits[user]).view(np.float32) * (shares.scale[user] + slack) / total
+            slack = shares.damping[user] * to_go
+            total = shares.floor + earned[user] + shares.planned_rate[user] * to_go + slack
+            index = int32(bits[user]).view(np.float32) * (shares.target[user] + slack) / total
             bits[user] = np.float32(index).view(np.int32)

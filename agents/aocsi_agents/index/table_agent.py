@@ -1,4 +1,4 @@
-"""The public way onto the compiled path: a rule given as a table."""
+"""`TableAgent`: a user's scheduling rule, given as a table so that it runs in compiled code."""
 
 from numbers import Real
 from typing import Any
@@ -8,17 +8,18 @@ from numpy.typing import ArrayLike
 
 from aocsi_agents.base import Agent, CannotRun, Problem, inherits
 from aocsi_agents.index.agent import IndexAgent, check_table_size, checked_knowledge
-from aocsi_agents.index.evidence import new_evidence, note
+from aocsi_agents.index.evidence import new_evidence, record_services
 from aocsi_agents.index.table import IndexTable, constant_table
+from aocsi_gym.layout import was_served
 from aocsi_gym.model.checks import MAX_TABLE_ENTRIES
 
 
 class TableAgent(Agent):
-    """Serves the M users with the highest entries in a table. Write `index_table`.
+    """An agent that serves the M users with the highest entries in a table.
 
-    The harness plays it compiled, unless it has an `act` or an `observe` of its own. Entries are
-    compared exactly, in the table's own type. Ties go to the greater true age, then to the lower
-    user number.
+    A subclass writes `index_table`. The harness runs it in compiled code, unless it overrides
+    `act` or `observe`. Entries are compared exactly, in the table's dtype. Ties go to the greater
+    true age, then to the lower user number.
 
     Attributes:
         learns: Set it to True on the class to get `transition_counts()`.
@@ -28,15 +29,26 @@ class TableAgent(Agent):
     __player: "_Player | None" = None
 
     def index_table(self) -> ArrayLike:
-        """`[user, last seen state, age - 1]`, with ages up to max_age. Asked once an episode.
+        """Return each user's index for each last seen state and age. It is called once an episode.
 
-        An axis of length 1 stands for all. Entries for states that a user lacks are ignored, and a
-        list of each user's own `[state, age - 1]` will do too.
+        Returns:
+            Numbers with shape `(n_users, n_states, max_age)`, indexed `[user, state, age - 1]`. An
+            axis of length 1 is broadcast. Entries for states that a user lacks are ignored, and a
+            list with one `[state, age - 1]` table for each user will do too.
         """
         raise NotImplementedError(f"{type(self).__name__} must define index_table(self)")
 
     def transition_counts(self) -> np.ndarray:
-        """`[user, last seen state, age - 1, state found]`: services in training since `start`."""
+        """Return how often serving a user found each state, in training since `start`.
+
+        Returns:
+            A new array with shape `(n_users, n_states, max_age, n_states)`, indexed
+            `[user, last seen state, age - 1, state found]`.
+
+        Raises:
+            ValueError: If `learns` is False, or `TableAgent.observe` did not follow each `act`.
+            RuntimeError: If `TableAgent.start` has not been called.
+        """
         if not self.learns:
             raise ValueError(f"set learns = True on {type(self).__name__} to have these counted")
         player = self.__started()
@@ -67,7 +79,7 @@ class TableAgent(Agent):
         self.__started().end_episode()
 
     def _compiled(self) -> IndexAgent | None:
-        """What plays the next episode in its place, unless that would bypass a method."""
+        """Return the index agent to run in its place, or None if that would skip an override."""
         if not (inherits(self, "act", TableAgent) and inherits(self, "observe", TableAgent)):
             return None
         player = self.__started()
@@ -83,7 +95,9 @@ class TableAgent(Agent):
 
 
 class _Player(IndexAgent):
-    """Plays a `TableAgent`'s tables. It stands apart, so that a subclass's names cannot clash.
+    """The index agent that schedules by a `TableAgent`'s tables.
+
+    It is a separate object, so that its names cannot clash with those of a user's subclass.
 
     Attributes:
         unobserved: Calls of `act` in training that no `count` has followed.
@@ -115,21 +129,20 @@ class _Player(IndexAgent):
         return self._table, problem.horizon
 
     def count(self, obs: np.ndarray, next_obs: np.ndarray) -> None:
-        """Add a slot's services, whoever chose them."""
-        n_users = self.problem.n_users
-        (last, waited), (found, ages) = (
-            checked_knowledge(self.problem, own[:n_users], own[n_users : 2 * n_users])
-            for own in (obs, next_obs)
+        """Count the transitions seen in one slot, whoever chose the users to serve."""
+        (last_states, last_ages), (states, ages) = (
+            checked_knowledge(self.problem, blocks["csi"], blocks["aocsi"])
+            for blocks in map(self.problem.layout.blocks, (obs, next_obs))
         )
-        served = np.flatnonzero(ages == 1).astype(np.int32)
+        served = np.flatnonzero(was_served(ages)).astype(np.int32)
         if self.problem.max_age == 1:  # every age is shown as 1
             served = served[:0] if self._served is None else self._served
-        note(self.evidence, served, last[served], waited[served], found)
+        record_services(self.evidence, served, last_states[served], last_ages[served], states)
         self.unobserved = max(self.unobserved - 1, 0)
 
 
 def _checked_table(returned: Any, problem: Problem) -> np.ndarray:
-    """A copy with three axes and numbers throughout, or a `ValueError`."""
+    """Return a copy of the table with three axes and only numbers, or raise a `ValueError`."""
     full = (problem.n_users, problem.rate_table.shape[1], problem.max_age)
     wanted = f"index_table must return numbers [user, state, age - 1] of shape {full}"
     try:
@@ -148,9 +161,9 @@ def _checked_table(returned: Any, problem: Problem) -> np.ndarray:
         bad = values != values
     bad |= getattr(table, "mask", False)
     if bad.any():
-        real = np.arange(full[1])[:, None] < problem.n_states[:, None, None]
-        if (bad & real).any():
-            user, state, age = np.argwhere(bad & real)[0]
+        is_state = np.arange(full[1])[:, None] < problem.n_states[:, None, None]
+        if (bad & is_state).any():
+            user, state, age = np.argwhere(bad & is_state)[0]
             at = user % len(table), state % values.shape[1], age
             raise ValueError(
                 f"index_table gave {table[at]!s:.80} for user {user}, state {state}, age "
@@ -161,13 +174,13 @@ def _checked_table(returned: Any, problem: Problem) -> np.ndarray:
 
 
 def _padded(returned: Any, problem: Problem) -> Any:
-    """Users' tables that have only their own states, each with its last state repeated."""
+    """Pad a list of per-user tables to the same number of states, by repeating the last row."""
     sizes, width = problem.n_states, problem.rate_table.shape[1]
     if not isinstance(returned, list | tuple) or len(returned) != len(sizes):
         return returned
     return [
-        np.asarray(own)[np.minimum(np.arange(width), size - 1)]
-        if size < width and np.ndim(own) == 2 and len(own) == size
-        else own
-        for own, size in zip(returned, sizes, strict=True)
+        np.asarray(table)[np.minimum(np.arange(width), size - 1)]
+        if size < width and np.ndim(table) == 2 and len(table) == size
+        else table
+        for table, size in zip(returned, sizes, strict=True)
     ]

@@ -14,8 +14,9 @@ import numpy as np
 
 from aocsi_agents.base import Problem
 from aocsi_agents.index.agent import IndexAgent, check_table_size
-from aocsi_agents.index.evidence import note, note_arrivals
+from aocsi_agents.index.evidence import record_arrivals, record_services
 from aocsi_gym.io.files import write_atomically
+from aocsi_gym.layout import was_served
 
 FORMAT_VERSION = 3  # the newest; a file is written in the oldest that holds it
 
@@ -37,13 +38,13 @@ class Learner(IndexAgent):
     def observe(
         self, obs: np.ndarray, info: dict[str, Any], reward: float, next_obs: np.ndarray
     ) -> None:
-        n_users = self.problem.n_users
-        states, ages = self._checked(next_obs[:n_users], next_obs[n_users : 2 * n_users])
-        self._learn_from(states, ages, self._checked_backlog(next_obs[2 * n_users : 3 * n_users]))
-        self._credit(states, ages)
+        blocks = self.problem.layout.slices
+        states, ages = self._checked(next_obs[blocks["csi"]], next_obs[blocks["aocsi"]])
+        self._learn_from(states, ages, self._backlog_in(next_obs))
+        self._record_earnings(states, ages)
 
     def has_evidence(self) -> bool:
-        """Whether it has observed anything since it was started."""
+        """Return whether the learner has observed anything since it was started."""
         raise NotImplementedError
 
     def freeze(self) -> None:
@@ -51,11 +52,19 @@ class Learner(IndexAgent):
         super().freeze()
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a file from which `load_agent` continues exactly, even in mid-episode."""
+        """Write a file from which `load_agent` continues exactly, even in mid-episode.
+
+        Args:
+            path: The `.npz` file to write. It is replaced atomically.
+
+        Raises:
+            ValueError: If this is a user's subclass or its `act` was replaced, since the file
+                holds no code.
+        """
         write_atomically(Path(path), self.to_bytes())
 
     def to_bytes(self) -> bytes:
-        """The saved form: an `.npz` archive of plain arrays, with a JSON header."""
+        """Return the bytes that `save` writes: an `.npz` archive of arrays, with a JSON header."""
         if not type(self).__module__.startswith("aocsi_agents") or "act" in vars(self):
             raise ValueError(
                 f"{type(self).__name__} is a changed {self.NAME}, and a saved learner holds no "
@@ -69,7 +78,7 @@ class Learner(IndexAgent):
                 key: getattr(self, key) for key in inspect.signature(type(self)).parameters
             },
             "problem": {
-                "rates": [own.tolist() for own in problem.rates],
+                "rates": [rates.tolist() for rates in problem.rates],
                 "budget": problem.budget,
                 "horizon": problem.horizon,
                 "max_age": problem.max_age,
@@ -78,7 +87,7 @@ class Learner(IndexAgent):
             "rng": self.rng.bit_generator.state,
         }
         arrays = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
-        arrays |= {key: getattr(self, key) for key in self._saved()}
+        arrays |= {key: getattr(self, key) for key in self._saved_keys()}
         arrays |= {"counts_in_episode": self.evidence.counts, "totals": self.evidence.totals}
         if self._served is not None:
             arrays |= {"served": self._served, "states": self._states, "ages": self._ages}
@@ -91,22 +100,22 @@ class Learner(IndexAgent):
         return 2 if self.problem.task else 1
 
     def _upgraded(self, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """The arrays of a file in an older format version than it writes, with what they lack."""
+        """Return the arrays of a file in an older format version, with the missing ones added."""
         return arrays
 
-    def _saved(self) -> tuple[str, ...]:
+    def _saved_keys(self) -> tuple[str, ...]:
         return ("slot", "training", *self.SAVED)
 
     def _learn_from(self, states: np.ndarray, ages: np.ndarray, backlog: np.ndarray | None) -> None:
         if self.training and self._served is not None:
-            served = self._served[ages[self._served] == 1]
-            note(self.evidence, served, self._states[served], self._ages[served], states)
+            served = self._served[was_served(ages[self._served])]
+            record_services(self.evidence, served, self._states[served], self._ages[served], states)
             if backlog is not None and self._backlog is not None:
                 sent = self._earnings(self._served, states, ages).astype(np.int32)
-                note_arrivals(self.evidence, backlog, self._backlog - sent)
+                record_arrivals(self.evidence, backlog, self._backlog - sent)
 
     def _restore(self, arrays: dict[str, np.ndarray]) -> None:
-        for key in self._saved():
+        for key in self._saved_keys():
             fresh, saved = np.asarray(getattr(self, key)), arrays[key]
             # Tables have the problem's shape; only the first axis of a list may differ.
             alike = saved.shape == fresh.shape or (not fresh.size and saved.ndim == fresh.ndim)
@@ -124,7 +133,7 @@ class Learner(IndexAgent):
 
 
 def read_learner(path: str | os.PathLike[str], build: Callable[..., Any]) -> Learner:
-    """Read a saved learner; `build(name, **options)` makes a new one."""
+    """Read a saved learner from `path`. `build(name, **options)` must make a new one."""
     try:
         with open(path, "rb") as file:
             if not zipfile.is_zipfile(file):

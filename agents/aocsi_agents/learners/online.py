@@ -10,8 +10,10 @@ from aocsi_agents.index.gains import GainPlanner
 from aocsi_agents.index.table import IndexTable, constant_table
 from aocsi_agents.index.whittle import checked_formula, paper_index
 from aocsi_agents.learners.learner import Learner
-from aocsi_agents.planning.induction import make_arms, optimistic_rows
+from aocsi_agents.planning.arms import make_arms
+from aocsi_agents.planning.induction import optimistic_rows
 from aocsi_agents.planning.price_sweep import sweep_price
+from aocsi_agents.planning.relaxation import PLAYABLE_UNAWARE
 from aocsi_gym.primitives.jit import lean_kernel
 
 
@@ -50,13 +52,16 @@ class OptimisticLearner(Learner):
         return bool(self.counts.any() or self.evidence.counts.any())
 
     def confidence_sets(self, ages: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """Centres `[user, age - 1, last state, state]` and L1 radii, of the first `ages`."""
+        """Return the centres and the L1 radii of the confidence balls, for the first `ages` ages.
+
+        Centres are indexed `[user, age - 1, last state, state]`. Radii lack the last axis.
+        """
         centres, visits = self._estimate(self.counts[:, :ages])
-        radius = np.sqrt(self._spread()[:, None, None] / np.maximum(visits, 1))
+        radius = np.sqrt(self._squared_radius()[:, None, None] / np.maximum(visits, 1))
         return centres, np.where(visits > 0, self.radius_scale * radius, 2.0)
 
-    def _spread(self) -> np.ndarray:
-        """`[user]`: the square of the unscaled radius after one visit."""
+    def _squared_radius(self) -> np.ndarray:
+        """Return each user's squared confidence radius after one visit, before `radius_scale`."""
         size = self.problem.n_states
         events = 2 * self.problem.max_age * size * self.problem.n_users * self.episode**2
         return 2 * size * np.log(events / self.confidence)
@@ -65,7 +70,7 @@ class OptimisticLearner(Learner):
         return self._estimate(self.counts[:, :1])[0][:, 0]
 
     def _estimate(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Empirical rows, uniform where there are no visits, and the visits."""
+        """Return the empirical rows, uniform where there are no visits, and the visit counts."""
         visits = np.einsum("uacs->uac", counts)
         size = self.problem.n_states[:, None, None, None]
         uniform = np.arange(counts.shape[-1]) < size
@@ -78,9 +83,10 @@ class OnlineMGF(OptimisticLearner):
 
     Args:
         step_size: Scales the price update (η). By default the top rate / N.
-        positive_only: As for `mgf`.
+        positive_only: Serve only users with a positive gain, even if that is fewer than M.
     """
 
+    supported_extensions = PLAYABLE_UNAWARE
     NAME = "online-mgf"
     SAVED = (*OptimisticLearner.SAVED, "price")
     price: float
@@ -118,22 +124,22 @@ class OnlineMGF(OptimisticLearner):
         super().end_episode()
 
     def _distinct_ages(self) -> int:
-        """How many ages to plan for. All later ones have the same gains as the last of these.
+        """Return how many ages to plan for. All later ones have the same gains as the last of them.
 
-        Where a ball reaches every corner, serving finds the best state whatever the age.
+        Where a ball covers the whole simplex, serving finds the best state whatever the age.
         """
         by_age = np.ascontiguousarray(self.counts.swapaxes(0, 1))
-        first_radius = self.radius_scale * np.sqrt(self._spread())
+        first_radius = self.radius_scale * np.sqrt(self._squared_radius())
         return _oldest_narrowed(by_age, self.problem.n_states, first_radius) + 1
 
     def _excess_demand(self) -> float:
-        """Users with a positive gain, beyond the budget, per slot of this episode."""
+        """Return this episode's mean number of users with a positive gain, less the budget."""
         return self.evidence.totals[WANTED] / self.slot - self.problem.budget
 
 
 @lean_kernel
 def _oldest_narrowed(by_age: np.ndarray, n_states: np.ndarray, first_radius: np.ndarray) -> int:
-    """The greatest age at which some ball leaves out a row that is sure of a state, or 0."""
+    """Return the greatest age at which some ball leaves out a corner of the simplex, or 0."""
     for age in range(len(by_age), 0, -1):
         for user in range(len(n_states)):
             for last in range(n_states[user]):
@@ -154,6 +160,7 @@ class OnlineWhittle(OptimisticLearner):
             Theorem 6 to the shifted rows.
     """
 
+    supported_extensions = PLAYABLE_UNAWARE
     NAME = "online-whittle"
 
     def __init__(

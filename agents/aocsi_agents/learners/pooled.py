@@ -5,38 +5,45 @@ import numpy as np
 from aocsi_agents.base import Problem, checked_flag, checked_number
 from aocsi_agents.index.agent import check_table_size
 from aocsi_agents.index.evidence import LOGGED, new_evidence, unpack
-from aocsi_agents.index.gains import GainPlanner, as_planned, fair_shares
+from aocsi_agents.index.gains import GainPlanner, fair_shares
 from aocsi_agents.index.table import IndexTable
 from aocsi_agents.learners.arrivals import draw_arrivals
-from aocsi_agents.learners.changes import calm_left, log_ratios, new_tests, promise, sounding
+from aocsi_agents.learners.changes import (
+    alarms,
+    improvement_odds,
+    log_ratios,
+    new_tests,
+    stationary_slots_left,
+)
+from aocsi_agents.learners.forced_exploration import PROBE_SLOTS, probes_owed, spread_probes
 from aocsi_agents.learners.learner import Learner
-from aocsi_agents.learners.looks import LOOK_SLOTS, services_owed, spread_looks
-from aocsi_agents.learners.posterior import draw_matrices, stationary_laws
-from aocsi_agents.learners.sway import USUAL_SWAY, best_sway, swayed
-from aocsi_agents.planning.backlogs import arm_queues
-from aocsi_agents.planning.induction import Arms, make_arms
-from aocsi_agents.planning.prices import Users, solve_dual
-from aocsi_gym.engine.kinds import matrix_powers
+from aocsi_agents.learners.posterior import draw_matrices, stationary_distributions
+from aocsi_agents.learners.price_noise import USUAL_PRICE_NOISE, best_price_noise, with_price_noise
+from aocsi_agents.planning.arms import Arms, make_arms
+from aocsi_agents.planning.prices import IndependentUsers
+from aocsi_agents.planning.queues import arm_queues
+from aocsi_agents.planning.relaxation import Relaxation
 from aocsi_gym.model.checks import whole_number
+from aocsi_gym.model.user_classes import matrix_powers
 from aocsi_gym.primitives.draws import next_key
 
 _PRIOR = 1.0  # observations a row. Jeffreys' prior for two states: it allows for sticky users
-_SHORTEST_GAP = 8
+_SHORTEST_GAP = 8  # slots between posterior draws
 _FROZEN_DRAWS = 32
 _PRICE_TOLERANCE = 1e-3  # far below the posterior's own spread
-_LOG_ENTRIES = 2**20
-_FORGOTTEN = 1e-3
+_BUFFER_ENTRIES = 2**20
+_MIN_WEIGHT = 1e-3
 _HALF_LIVES = 4  # how far back "the slots seen so far" reach, when forgetting
 _SETTLED, _ROUGHLY_SETTLED = 1e-5, 1e-4  # the latter with fairness or queues, which cost more
-_DUAL_GROWTH = 1.25
+_DUAL_GROWTH = 1.25  # the price is solved again when the slots seen grow by this factor
 
 
 class PooledMGF(Learner):
     """Samples each user's matrix from its posterior, and serves by gain at the dual's price.
 
-    It drops the evidence of a user whose channel has changed. Draws alone would stop serving some
-    users for good, so each is also owed a few looks: more after a change, or if they go well.
-    Its gains allow for a price that moves. Frozen, it plans on the posterior's mean beliefs. With
+    It drops the observations of a user whose channel has changed. Sampling alone would stop serving
+    some users for good, so each is also probed now and then: more after a change, or if its probes
+    go well. Its gains allow for price noise. Frozen, it plans on the posterior's mean beliefs. With
     queues it samples arrivals too.
 
     Args:
@@ -44,13 +51,30 @@ class PooledMGF(Learner):
         replan: Also plan inside episodes, not only at their start.
         growth: A plan is kept for this share of the slots seen so far.
         draws: Posterior draws averaged in a plan. More of them explore less.
+
+    Attributes:
+        packed: Each distinct observation, packed into an integer, in sorted order.
+        weights: How often each observation was made, less what has been forgotten.
+        recent: How often each observation was made since the last posterior draw.
+        chains: The sampler's current transition matrix for each user.
+        sample: The posterior draws in use, indexed `[draw, user, state, next state]`.
+        tests: The CUSUM statistics of change detection.
+        calm: The slots seen by the last draw that count as stationary: fewer after a change.
+        owed: The services that forced exploration still owes each user.
+        look_at: The first slot of each planned probe, in order.
+        look_user: The user of each planned probe.
+        sway: The price noise.
+        elapsed: The training slots before this episode.
+        drawn_at: The slot of the last posterior draw, counted across episodes as `look_at` is.
+        due: The slot of the next posterior draw, counted likewise.
     """
 
+    supported_extensions = ("replay", "shared_fading", "queues", "fairness")
     NAME = "pooled-mgf"
-    _SINCE_3 = ("recent", "tests", "calm", "owed", "look_at", "look_user", "sway")
+    _SAVED_SINCE_V3 = ("recent", "tests", "calm", "owed", "look_at", "look_user", "sway")
     SAVED = (
         *("packed", "weights", "chains", "sample", "price", "elapsed", "drawn_at", "due"),
-        *_SINCE_3,
+        *_SAVED_SINCE_V3,
     )
     price: float
 
@@ -69,22 +93,22 @@ class PooledMGF(Learner):
     def start(self, problem: Problem, seed: int = 0) -> None:
         check_table_size(problem.n_users, problem, backlogs=True)
         super().start(problem, seed)
-        self._log_slots = min(problem.horizon, max(1, _LOG_ENTRIES // problem.budget))
+        self._log_slots = min(problem.horizon, max(1, _BUFFER_ENTRIES // problem.budget))
         self.evidence = new_evidence(
             log_size=self._log_slots * problem.budget, buffer=problem.buffer
         )
-        self.packed = np.zeros(0, np.int64)  # each distinct observation, sorted
-        self.weights: np.ndarray = np.zeros(0)  # and how often it was made
-        self.recent: np.ndarray = np.zeros(0)  # of which since the last draw
+        self.packed = np.zeros(0, np.int64)
+        self.weights: np.ndarray = np.zeros(0)
+        self.recent: np.ndarray = np.zeros(0)
         size = problem.n_states[:, None, None]
-        real = np.arange(size.max()) < size
-        self.chains = (real & real.transpose(0, 2, 1)) / size
+        is_state = np.arange(size.max()) < size
+        self.chains = (is_state & is_state.transpose(0, 2, 1)) / size
         self.sample = np.zeros((0, *self.chains.shape))
         self.tests, self.owed = new_tests(problem.n_users), np.zeros(problem.n_users)
-        self.look_at, self.look_user = np.zeros((2, 0), np.int64)  # the plan's looks, in order
-        self.calm = 0.0  # slots seen by the last draw, fewer after a change
-        self.price, self.sway = 0.0, USUAL_SWAY
-        self.elapsed = self.drawn_at = self.due = 0  # slots before this episode; in all; in all
+        self.look_at, self.look_user = np.zeros((2, 0), np.int64)
+        self.calm = 0.0
+        self.price, self.sway = 0.0, USUAL_PRICE_NOISE
+        self.elapsed = self.drawn_at = self.due = 0
         self._planner = GainPlanner(np.arange(problem.n_users), problem.horizon)
         self._planned, self.reads_backlog = False, problem.buffer is not None
         if problem.buffer is not None:
@@ -102,12 +126,12 @@ class PooledMGF(Learner):
         table = self._planner.table(self.slot)
         stop = table.end
         if self.training:
-            first, last = self.look_at.searchsorted([now + 1 - LOOK_SLOTS, now + 1])
+            first, last = self.look_at.searchsorted([now + 1 - PROBE_SLOTS, now + 1])
             until = self.look_at[first] if first < len(self.look_at) else self.due
             if first < last:
                 table = self._planner.serving(self.look_user[first:last], self.slot)
-                until += LOOK_SLOTS
-            stop = int(min(stop, until - self.elapsed, self.slot + self._room_in_log()))
+                until += PROBE_SLOTS
+            stop = int(min(stop, until - self.elapsed, self.slot + self._room_in_buffer()))
         if self.problem.objective == "fair":
             table = table._replace(shares=fair_shares(self.problem, self.targets))
         return table, stop
@@ -123,50 +147,51 @@ class PooledMGF(Learner):
             self._resample(self.elapsed, _FROZEN_DRAWS)
             if not self.problem.task:
                 model = (self._arms(), self.estimated_transitions(), self.price)
-                self.sway = best_sway(*model, self.problem, self.elapsed, next_key(self.rng))
+                self.sway = best_price_noise(*model, self.problem, self.elapsed, next_key(self.rng))
                 self._planned = False
 
     def has_evidence(self) -> bool:
         return bool(len(self.packed) or self.evidence.totals[LOGGED])
 
     def estimated_transitions(self) -> np.ndarray:
-        """The mean of the draws in use."""
+        """Return the mean of the posterior draws in use, indexed `[user, state, next state]`."""
         return self.sample.mean(axis=0) if len(self.sample) else self.chains.copy()
 
     def to_bytes(self) -> bytes:
-        self._absorb()
+        self._flush_buffer()
         return super().to_bytes()
 
-    def _absorb(self) -> None:
-        """Move the log into the sorted evidence."""
+    def _flush_buffer(self) -> None:
+        """Move the buffered observations from `evidence.log` into `packed` and its counts."""
         log, totals = self.evidence.log, self.evidence.totals
         if totals[LOGGED]:
             fresh, counts = np.unique(log[: totals[LOGGED]], return_counts=True)
-            self.packed, place = np.unique(np.append(self.packed, fresh), return_inverse=True)
-            self.weights = np.bincount(place, np.append(self.weights, counts))
-            self.recent = np.bincount(place, np.append(self.recent, counts))
+            self.packed, positions = np.unique(np.append(self.packed, fresh), return_inverse=True)
+            self.weights = np.bincount(positions, np.append(self.weights, counts))
+            self.recent = np.bincount(positions, np.append(self.recent, counts))
             totals[LOGGED] = 0
 
-    def _room_in_log(self) -> int:
-        """How many more slots the log holds, once emptied if it is full."""
+    def _room_in_buffer(self) -> int:
+        """Return how many more slots the observation buffer holds, after emptying it if full."""
         if self.evidence.totals[LOGGED] + self.problem.budget > len(self.evidence.log):
-            self._absorb()
+            self._flush_buffer()
         return int(len(self.evidence.log) - self.evidence.totals[LOGGED]) // self.problem.budget
 
     def _resample(self, now: int, n_draws: int) -> None:
-        self._absorb()
+        """Draw from the posterior, plan with the draws, and schedule probes until the next draw."""
+        self._flush_buffer()
         problem, passed, calm_before = self.problem, now - self.drawn_at, self.calm
         served = np.bincount(unpack(self.packed)[0], self.recent, problem.n_users)
         self.calm, changed = self.calm + passed, False
         if self.half_life is None:
             self._draw(self.weights, n_draws)
-            if changed := self._forget_the_changed():
+            if changed := self._forget_changed_users():
                 self._draw(self.weights, n_draws)
             memory = self.calm
         else:
-            fading = 0.5 ** (passed / self.half_life)
-            self.evidence.arrivals[...] *= fading
-            self._reweigh(self.weights * fading)
+            decay = 0.5 ** (passed / self.half_life)
+            self.evidence.arrivals[...] *= decay
+            self._reweigh(self.weights * decay)
             self._draw(self.weights + self.rng.random(len(self.weights)), n_draws)
             memory = min(now, _HALF_LIVES * self.half_life)
         self.recent = np.zeros(len(self.packed))
@@ -178,10 +203,10 @@ class PooledMGF(Learner):
         self._use(arms)
         gap = max(_SHORTEST_GAP, int(self.growth * memory)) if self.replan else problem.horizon
         self.drawn_at, self.due = now, now + gap
-        pace = services_owed(problem, memory, self.calm < now, promise(self.tests))
-        self.owed = (self.owed + passed * pace - served).clip(0)
+        probe_rate = probes_owed(problem, memory, self.calm < now, improvement_odds(self.tests))
+        self.owed = (self.owed + passed * probe_rate - served).clip(0)
         n_slots = min(gap, problem.horizon - self.slot)
-        starts, self.look_user = spread_looks(self.owed, problem.budget, n_slots)
+        starts, self.look_user = spread_probes(self.owed, problem.budget, n_slots)
         self.look_at = now + starts
 
     def _draw(self, weights: np.ndarray, n_draws: int) -> None:
@@ -191,19 +216,19 @@ class PooledMGF(Learner):
         )
 
     def _reweigh(self, weights: np.ndarray) -> None:
-        kept = weights > _FORGOTTEN
+        kept = weights > _MIN_WEIGHT
         self.packed, self.weights = self.packed[kept], weights[kept]
 
-    def _forget_the_changed(self) -> bool:
-        """Keep only the recent evidence of users whose tests now sound, and say if any do."""
+    def _forget_changed_users(self) -> bool:
+        """Drop the older observations of users with a change alarm, and return if there are any."""
         model = (self.chains, self.problem.n_states, self.problem.rate_table)
         added = log_ratios(*model, self.packed, self.weights, self.recent)
         self.tests = (self.tests + added).clip(0)
-        changed = sounding(self.tests)
+        changed = alarms(self.tests)
         if changed.any():
             self._reweigh(np.where(changed[unpack(self.packed)[0]], self.recent, self.weights))
             self.tests[changed] = 0
-            self.calm = min(self.calm, calm_left(changed))
+            self.calm = min(self.calm, stationary_slots_left(changed))
         return bool(changed.any())
 
     def _dual_is_due(self, calm_before: float) -> bool:
@@ -215,16 +240,16 @@ class PooledMGF(Learner):
 
     def _solve_dual(self, arms: Arms) -> None:
         problem = self.problem
-        start = stationary_laws(self.estimated_transitions(), problem.n_states)
-        users = Users(arms, start, problem.horizon)
-        dual = solve_dual([users], problem.budget, problem.objective, _PRICE_TOLERANCE)
+        start = stationary_distributions(self.estimated_transitions(), problem.n_states)
+        users = IndependentUsers(arms, start, problem.horizon)
+        dual = Relaxation(problem.extensions).solve([users], problem.budget, _PRICE_TOLERANCE)
         self.price = dual.price
         if dual.weights is not None and dual.targets is not None:
             self.fair_weights, self.targets = dual.weights, dual.targets
 
     def _use(self, arms: Arms) -> None:
         if not self.problem.task:
-            arms = swayed(arms, self.estimated_transitions(), self.price, self.sway)
+            arms = with_price_noise(arms, self.estimated_transitions(), self.price, self.sway)
         weights = self.fair_weights if self.problem.objective == "fair" else None
         self._planner.use(arms.weighted(weights), self.price)
         self._planned = True
@@ -233,7 +258,9 @@ class PooledMGF(Learner):
         problem = self.problem
         beliefs = sum(matrix_powers(matrices, problem.max_age) for matrices in self.sample)
         beliefs, rates = np.divide(beliefs, len(self.sample)), problem.rate_table
-        arms = as_planned(make_arms(beliefs, rates, problem.n_states), problem)
+        arms = Relaxation(problem.extensions).for_scheduling(
+            make_arms(beliefs, rates, problem.n_states)
+        )
         if problem.buffer is not None:
             queues = arm_queues(self.arrivals, problem.buffer, problem.delay_cost)
             arms = arms._replace(queues=queues)
@@ -243,21 +270,21 @@ class PooledMGF(Learner):
         return 3
 
     def _upgraded(self, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        fresh = {key: np.asarray(getattr(self, key)) for key in self._SINCE_3}
+        fresh = {key: np.asarray(getattr(self, key)) for key in self._SAVED_SINCE_V3}
         known = {"recent": 0 * arrays["weights"], "calm": np.asarray(arrays["drawn_at"], float)}
         if not arrays["training"]:
             known["sway"] = np.zeros(())  # it was frozen with a fixed price
         return fresh | known | arrays
 
-    def _saved(self) -> tuple[str, ...]:
+    def _saved_keys(self) -> tuple[str, ...]:
         fair = ("earned", "fair_weights", "targets") * (self.problem.objective == "fair")
-        return (*super()._saved(), *fair, *("arrivals", "arrival_counts") * self.reads_backlog)
+        return (*super()._saved_keys(), *fair, *("arrivals", "arrival_counts") * self.reads_backlog)
 
     def _restore(self, arrays: dict[str, np.ndarray]) -> None:
         super()._restore(arrays)
         user, age, last, state = unpack(self.packed)
         size = self.problem.n_states[user]
-        sound = (user >= 0) & (age >= 1) & (last < size) & (state < size)
+        valid = (user >= 0) & (age >= 1) & (last < size) & (state < size)
         fits = (
             self.weights.shape == self.recent.shape == self.packed.shape
             and self.sample.shape[1:] == self.chains.shape
@@ -265,9 +292,9 @@ class PooledMGF(Learner):
             and (np.diff(self.look_at) >= 0).all()
             and np.isin(self.look_user, np.arange(self.problem.n_users)).all()
         )
-        if not (fits and sound.all() and (np.diff(self.packed) > 0).all()):
+        if not (fits and valid.all() and (np.diff(self.packed) > 0).all()):
             raise ValueError("its evidence does not fit the problem")
-        for key in self._SINCE_3:
+        for key in self._SAVED_SINCE_V3:
             if not np.all((getattr(self, key) >= 0) & np.isfinite(getattr(self, key))):
                 raise ValueError(f"{key} must be finite and not negative")
         self.evidence.totals[LOGGED] = 0

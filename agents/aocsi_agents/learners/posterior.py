@@ -1,11 +1,11 @@
 """Sampling a one-step matrix P from observations at any ages.
 
 The posterior is Dirichlet(prior) on each row, times P^age[last, state] for each observation.
-One sweep of the Markov chain makes four kinds of move, each of which keeps that law:
+One sweep of the Markov chain makes four types of move, each of which keeps that distribution:
 
 - Gibbs: draw the unseen steps, then P. It moves all entries, but slowly if most steps are unseen.
 - Slice moves between two entries of a row, which do not slow down that way.
-- A slice move along I + s(P − I), which alters the correlation and keeps the stationary law.
+- A slice move along I + s(P − I), which alters the correlation but not the stationary distribution.
 - A proposal to mirror P about its stationary rows. Even ages cannot tell the two apart.
 """
 
@@ -29,38 +29,45 @@ def draw_matrices(
     n_draws: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Advance `chains[user, state, next]` in place, and return `[draw, user, state, next]`.
+    """Return posterior draws of each user's matrix, indexed `[draw, user, state, next state]`.
 
-    `packed` are sorted observations, each made `counts` times. Each row's prior weighs `prior`.
+    Args:
+        chains: The sampler's current matrix for each user. It is advanced in place.
+        n_states: Each user's number of states.
+        packed: The distinct observations, packed into integers and sorted.
+        counts: How often each was made.
+        prior: The weight of each row's Dirichlet prior, in observations.
+        n_draws: The number of sweeps, each of which gives one draw.
+        rng: The source of randomness.
     """
     n_users, width, _ = chains.shape
     user, *columns = unpack(packed)
     data, edges = np.stack([*columns, counts], 1), np.searchsorted(user, np.arange(n_users + 1))
-    alpha, real = prior / n_states, np.arange(width) < n_states[:, None]
-    entries = real[:, :, None] & real[:, None]
+    alpha, is_state = prior / n_states, np.arange(width) < n_states[:, None]
+    entries = is_state[:, :, None] & is_state[:, None]
     squares, ends = np.empty((_LEVELS, width, width)), np.empty((_LEVELS, width))
     jumps, split = np.empty(squares.shape, np.int64), np.empty((3, width), np.int64)
-    given, draws = (chains, n_states, data, edges, squares, ends, rng), []
+    shared_args, draws = (chains, n_states, data, edges, squares, ends, rng), []
     for _ in range(n_draws):
         steps = np.zeros(chains.shape)
-        _draw_steps(*given, jumps, split, np.empty(width), steps)
+        _draw_steps(*shared_args, jumps, split, np.empty(width), steps)
         shares = rng.standard_gamma(alpha[:, None, None] + steps) * entries + 1e-300
         shares = np.maximum(shares / shares.sum(axis=2, keepdims=True), _FLOOR)
         chains[...] = entries * shares / (entries * shares).sum(axis=2, keepdims=True).clip(_FLOOR)
-        steady = entries * stationary_laws(chains, n_states)[:, None]
+        steady = entries * stationary_distributions(chains, n_states)[:, None]
         mirrored, basis = 2 * steady - chains, np.eye(width) + steady
         after, before = np.linalg.slogdet(basis - np.stack([mirrored, chains]))[1]
-        _move(*given, alpha, mirrored, after - before, np.empty((width, width)))
+        _move(*shared_args, alpha, mirrored, after - before, np.empty((width, width)))
         draws.append(chains.copy())
     return np.stack(draws)
 
 
-def stationary_laws(matrices: np.ndarray, n_states: np.ndarray) -> np.ndarray:
-    """`[user, state]` stationary laws of matrices with positive entries."""
+def stationary_distributions(matrices: np.ndarray, n_states: np.ndarray) -> np.ndarray:
+    """Return the stationary distributions, `[user, state]`, of matrices with positive entries."""
     width = matrices.shape[1]
-    real = (np.arange(width) < n_states[:, None])[..., None].astype(float)
-    system = np.eye(width) - matrices.transpose(0, 2, 1) + real * real.transpose(0, 2, 1)
-    return np.linalg.solve(system, real)[..., 0]
+    is_state = (np.arange(width) < n_states[:, None])[..., None].astype(float)
+    system = np.eye(width) - matrices.transpose(0, 2, 1) + is_state * is_state.transpose(0, 2, 1)
+    return np.linalg.solve(system, is_state)[..., 0]
 
 
 @kernel
@@ -77,15 +84,15 @@ def _move(
     log_volumes: np.ndarray,
     direction: np.ndarray,
 ) -> None:
-    """Propose `mirrored`, which is then room to work in, and make the slice moves."""
+    """Propose `mirrored`, then make the slice moves. `mirrored` is overwritten as scratch space."""
     for user in range(len(chains)):
-        size, matrix, trial = n_states[user], chains[user], mirrored[user]
+        size, matrix, proposal = n_states[user], chains[user], mirrored[user]
         if size == 1:
             continue
-        given = (size, data[edges[user] : edges[user + 1]], alphas[user], squares, ends)
-        density, proposed = _log_density(matrix, *given), _log_density(trial, *given)
+        args = (size, data[edges[user] : edges[user + 1]], alphas[user], squares, ends)
+        density, proposed = (_log_density(matrix, *args), _log_density(proposal, *args))
         if np.log(rng.random()) < proposed - density + log_volumes[user]:
-            _paste(trial, matrix, size)
+            _copy_matrix(proposal, matrix, size)
             density = proposed
         pairs = size * (size - 1)
         for move in range(-1, pairs if pairs < _PAIR_MOVES else _PAIR_MOVES):
@@ -109,18 +116,18 @@ def _move(
                 shift = low + (high - low) * rng.random()
                 for row in range(size):
                     for column in range(size):
-                        trial[row, column] = matrix[row, column] + shift * direction[row, column]
-                proposed = _log_density(trial, *given)
+                        proposal[row, column] = matrix[row, column] + shift * direction[row, column]
+                proposed = _log_density(proposal, *args)
                 if proposed + (spread * np.log1p(shift) if spread else 0.0) > level:
-                    _paste(trial, matrix, size)
+                    _copy_matrix(proposal, matrix, size)
                     density = proposed
                     break
                 low, high = (shift, high) if shift < 0 else (low, shift)
 
 
 @lean_kernel
-def _paste(matrix: np.ndarray, into: np.ndarray, size: int) -> None:
-    """`into[:size, :size] = matrix[:size, :size]`, which takes numba seconds to compile."""
+def _copy_matrix(matrix: np.ndarray, into: np.ndarray, size: int) -> None:
+    """Copy the top left `size` × `size` block. Slice assignment takes numba seconds to compile."""
     for row in range(size):
         for column in range(size):
             into[row, column] = matrix[row, column]
@@ -162,9 +169,9 @@ def _log_density(
 
 @lean_kernel
 def _square(matrix: np.ndarray, size: int, data: np.ndarray, squares: np.ndarray) -> int:
-    """Set `squares[level]` to P^(2^level), as far as the oldest age needs. Returns the top one."""
+    """Set `squares[level]` to P^(2^level), as far as the oldest age needs. Return the top level."""
     level = 0
-    _paste(matrix, squares[0], size)
+    _copy_matrix(matrix, squares[0], size)
     while len(data) and data[-1, AGE] >> (level + 1):
         for row in range(size):
             for column in range(size):
@@ -205,24 +212,24 @@ def _draw_steps(
     ends: np.ndarray,
     rng: np.random.Generator,
     jumps: np.ndarray,
-    room: np.ndarray,
+    scratch: np.ndarray,
     weights: np.ndarray,
     steps: np.ndarray,
 ) -> None:
     """Cut every observation into jumps of 2^level slots, and halve those down to `steps`."""
-    here, there, split = room[0], room[1], room[2]
+    here, there, split = scratch[0], scratch[1], scratch[2]
     for user in range(len(chains)):
-        size, own = n_states[user], data[edges[user] : edges[user + 1]]
-        top_level = _square(chains[user], size, own, squares)
+        size, observations = n_states[user], data[edges[user] : edges[user + 1]]
+        top_level = _square(chains[user], size, observations, squares)
         for level in range(top_level + 1):
             for source in range(size):
                 for target in range(size):
                     jumps[level, source, target] = 0
-        for at in range(len(own)):
-            age, state = own[at, AGE], own[at, STATE]
+        for at in range(len(observations)):
+            age, state = observations[at, AGE], observations[at, STATE]
             left = _ends(age, state, size, squares, ends)
             for source in range(size):
-                there[source] = own[at, COUNT] * (source == own[at, LAST])
+                there[source] = observations[at, COUNT] * (source == observations[at, LAST])
             for level in range(top_level, -1, -1):
                 if not (age >> level) & 1:
                     continue

@@ -3,11 +3,12 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from aocsi_agents.base import Problem, checked_number
 from aocsi_agents.index.agent import check_table_size
 from aocsi_agents.learners.learner import Learner
+from aocsi_gym.extensions.queues import queue_reward
+from aocsi_gym.layout import was_served
 from aocsi_gym.primitives.draws import UNIFORM_BITS, draw_bits, next_key
 from aocsi_gym.primitives.jit import kernel, lean_kernel
 from aocsi_gym.primitives.selection import TIE_BITS, make_key, top_m
@@ -35,6 +36,7 @@ class WIQL(Learner):
         q: `[user, backlog, age - 1, last state, action]`, as are `visits`. Action 1 is to serve.
     """
 
+    supported_extensions = ("replay", "shared_fading", "queues", "fairness")
     NAME = "wiql"
     SAVED = ("q", "visits", "decisions")
 
@@ -50,7 +52,6 @@ class WIQL(Learner):
         self.q = np.zeros((n_users, levels, problem.max_age, width, 2))
         self.visits, self.decisions = np.zeros(self.q.shape, np.int64), 0
         self._empty = np.zeros(n_users, np.int32)
-        self._top_state, self._top_age = problem.n_states - 1, np.full(n_users, 2**31 - 1)
 
     def has_evidence(self) -> bool:
         return bool(self.visits.any())
@@ -58,7 +59,10 @@ class WIQL(Learner):
     def observe(
         self, obs: np.ndarray, info: dict[str, Any], reward: float, next_obs: np.ndarray
     ) -> None:
-        """Its indices change in every slot, so having its own keeps it off the compiled path."""
+        """Learn from one slot.
+
+        Its indices change in every slot, and this override keeps it off the compiled path.
+        """
         super().observe(obs, info, reward, next_obs)
 
     def _choose(
@@ -66,13 +70,13 @@ class WIQL(Learner):
     ) -> np.ndarray:
         if self.slot >= self.problem.horizon:
             self.end_episode()
-        n_users, chance, key = len(states), 0.0, 0
+        n_users, epsilon, key = len(states), 0.0, 0
         if self.training:
             self.decisions += 1
-            chance, key = n_users / (n_users + self.decisions), next_key(self.rng)
+            epsilon, key = n_users / (n_users + self.decisions), next_key(self.rng)
         queued = self._empty if backlog is None else backlog
         chosen, mask = np.empty(n_users, np.int32), np.zeros(n_users, np.int8)
-        _pick(self.q, queued, ages, states, self.problem.budget, chance, key, chosen, mask)
+        _pick(self.q, queued, ages, states, self.problem.budget, epsilon, key, chosen, mask)
         self.slot += 1
         self._served, self._backlog = chosen[: self.problem.budget], backlog
         self._states, self._ages = states, ages
@@ -91,35 +95,6 @@ class WIQL(Learner):
                 self.discount,
             )
 
-    def _checked(self, csi: ArrayLike, aocsi: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-        if hasattr(self, "problem"):
-            states, ages = _quickly(csi, 0, self._top_state), _quickly(aocsi, 1, self._top_age)
-            if states is not None and ages is not None:
-                return states, ages
-        return super()._checked(csi, aocsi)
-
-    def _checked_backlog(self, backlog: ArrayLike | None) -> np.ndarray | None:
-        queued = None if self.problem.buffer is None else _quickly(backlog, 0, self.problem.buffer)
-        return super()._checked_backlog(backlog) if queued is None else queued
-
-
-def _quickly(values: Any, low: int, high: np.ndarray) -> np.ndarray | None:
-    """`per_user_integers` for a valid array from an environment; None for anything else."""
-    if type(values) is np.ndarray and values.shape == high.shape and values.dtype.kind in "if":
-        whole = np.empty(len(high), np.int32)
-        if _copy_whole(values.astype(np.float64), low, high, whole):
-            return whole
-    return None
-
-
-@lean_kernel
-def _copy_whole(values: np.ndarray, low: int, high: np.ndarray, whole: np.ndarray) -> bool:
-    for user in range(len(values)):
-        if not low <= values[user] <= high[user] or values[user] != int(values[user]):
-            return False
-        whole[user] = values[user]
-    return True
-
 
 @kernel
 def _pick(
@@ -128,20 +103,20 @@ def _pick(
     ages: np.ndarray,
     states: np.ndarray,
     budget: int,
-    chance: float,
+    epsilon: float,
     key: int,
     chosen: np.ndarray,
     mask: np.ndarray,
 ) -> None:
-    """Put the users to serve first in `chosen`, and in `mask`: random ones with this `chance`."""
+    """Put the users to serve first in `chosen`, and in `mask`: at random with chance `epsilon`."""
     n_users, work = len(states), np.empty((2, len(states)), np.int64)
-    explore = draw_bits(key, n_users, UNIFORM_BITS) < chance * 2.0**UNIFORM_BITS
+    explore = draw_bits(key, n_users, UNIFORM_BITS) < epsilon * 2.0**UNIFORM_BITS
     for user in range(n_users):
         if explore:
             work[0, user] = draw_bits(key, user, UNIFORM_BITS)
         else:
-            own = q[user, backlog[user], min(ages[user], q.shape[2]) - 1, states[user]]
-            bits = np.float32(own[1] - own[0]).view(np.int32)
+            values = q[user, backlog[user], min(ages[user], q.shape[2]) - 1, states[user]]
+            bits = np.float32(values[1] - values[0]).view(np.int32)
             work[0, user] = make_key(bits, min(ages[user], 2**TIE_BITS - 1))
     top_m(work[0], budget, chosen, work[1], work[0, 0])
     for place in range(budget):
@@ -159,21 +134,20 @@ def _update(
     delay_cost: float,
     discount: float,
 ) -> None:
-    """One step for every user, between two sets of backlogs, ages and states.
+    """Make one Q-learning update for every user, from its backlog, age and state before and after.
 
     `chosen` is in user order. One of them whose age is not 1 afterwards was not served after all.
     """
-    (held, waited, last), (backlog, ages, states) = before, after
+    (last_backlog, last_ages, last_states), (backlog, ages, states) = before, after
     queues, max_age, place = q.shape[1] > 1, q.shape[2], 0
     for user in range(len(q)):
-        asked = place < len(chosen) and chosen[place] == user
-        place += asked
-        action = 1 if asked and ages[user] == 1 else 0
+        requested = place < len(chosen) and chosen[place] == user
+        place += requested
+        action = 1 if requested and was_served(ages[user]) else 0
         reward = action * rates[user, states[user]]
         if queues:
-            reward = min(reward, held[user])
-            reward -= delay_cost * (held[user] - reward)
-        ahead = q[user, backlog[user], min(ages[user], max_age) - 1, states[user]]
-        at = user, held[user], min(waited[user], max_age) - 1, last[user], action
+            reward = queue_reward(min(reward, last_backlog[user]), last_backlog[user], delay_cost)
+        next_q = q[user, backlog[user], min(ages[user], max_age) - 1, states[user]]
+        at = user, last_backlog[user], min(last_ages[user], max_age) - 1, last_states[user], action
         visits[at] += 1
-        q[at] += (reward + discount * max(ahead[0], ahead[1]) - q[at]) / (visits[at] + 1)
+        q[at] += (reward + discount * max(next_q[0], next_q[1]) - q[at]) / (visits[at] + 1)

@@ -1,1 +1,1 @@
-"""One user at a price: the backward induction, and the search for prices."""
+"""The Lagrangian relaxation: backward induction for one user, and the search for the price."""

@@ -1,4 +1,4 @@
-"""How long a chain remembers where it was."""
+"""Mixing times: how long a Markov chain remembers its last observed state."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from aocsi_gym.primitives.jit import lean_kernel
 def mixing_ages(
     transition: np.ndarray, stationary: np.ndarray, tolerance: float, limit: int
 ) -> np.ndarray:
-    """Each kind's least age from which beliefs stay within `tolerance` (L1) of stationary.
+    """Return each class's least age from which beliefs are within `tolerance` (L1) of stationary.
 
     It is `limit` for a chain that has not mixed by then.
     """
@@ -27,21 +27,23 @@ def _lower_ages(
     ages: np.ndarray,
 ) -> None:
     width = len(spare)
-    for kind in range(len(ages)):
-        power, product = powers[kind], spare
-        for age in range(1, ages[kind]):
+    for user_class in range(len(ages)):
+        power, product = powers[user_class], spare
+        for age in range(1, ages[user_class]):
             distance = 0.0
             for last in range(width):
-                gap, real = 0.0, False
+                gap, is_real = 0.0, False
                 for state in range(width):
-                    gap += abs(power[last, state] - stationary[kind, state])
-                    real |= power[last, state] != 0
+                    gap += abs(power[last, state] - stationary[user_class, state])
+                    is_real |= power[last, state] != 0
                     product[last, state] = 0
                     for via in range(width):
-                        product[last, state] += power[last, via] * transition[kind, via, state]
-                if real and gap > distance:  # not padding
+                        product[last, state] += (
+                            power[last, via] * transition[user_class, via, state]
+                        )
+                if is_real and gap > distance:  # not padding
                     distance = gap
             if distance <= tolerance:
-                ages[kind] = age
+                ages[user_class] = age
                 break
             power, product = product, power

@@ -1,4 +1,4 @@
-"""All that needs Stable-Baselines3. torch is imported only when one of these names is used."""
+"""The parts that need Stable-Baselines3. torch is imported only when one of them is used."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -10,11 +10,11 @@ if TYPE_CHECKING:
     from aocsi_agents.sb3.vec_env import AoCSIVecEnv
 
 __all__ = ["AoCSIVecEnv", "IndexPolicy"]
-_HOMES = {"AoCSIVecEnv": "vec_env", "IndexPolicy": "index_policy"}
+_MODULES = {"AoCSIVecEnv": "vec_env", "IndexPolicy": "index_policy"}
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     require_sb3()
-    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)

@@ -1,4 +1,4 @@
-"""SB3's zips, with notes on what the model needs around it, and RL Zoo's folders."""
+"""Reading and writing SB3's model zips with their preprocessing, and reading RL Zoo's folders."""
 
 import inspect
 import io
@@ -17,11 +17,14 @@ from aocsi_gym.model.checks import whole_number
 
 _NOTES, _ALGORITHM = "aocsi.json", "aocsi_algorithm.pkl"
 # Only training needs them, and they may name modules that are not installed here.
-_UNREAD = dict.fromkeys(("learning_rate", "lr_schedule", "clip_range", "clip_range_vf"))
+_SKIPPED_OBJECTS = dict.fromkeys(("learning_rate", "lr_schedule", "clip_range", "clip_range_vf"))
 
 
 def zipped(model: Any, notes: dict[str, Any]) -> bytes:
-    """What `model.save` writes, with `notes`, and with its class if that predicts its own way."""
+    """Return the zip that `model.save` writes, plus `notes` as JSON.
+
+    If the model's class overrides `predict`, the zip holds that class too.
+    """
     file = io.BytesIO()
     model.save(file)
     with zipfile.ZipFile(file, "a") as archive:
@@ -32,29 +35,36 @@ def zipped(model: Any, notes: dict[str, Any]) -> bytes:
 
 
 def unzipped(saved: bytes) -> tuple[Any, dict[str, Any], dict[str, Any]]:
-    """What predicts, the model's attributes, and the notes.
+    """Return the policy or algorithm in a zip, the model's saved attributes, and the notes.
 
-    A zip names its policy's class but no algorithm, and the policy alone decides how it plays.
+    A zip names its policy's class but no algorithm, and the policy alone decides how it acts.
     """
-    data, weights, _ = load_from_zip_file(io.BytesIO(saved), custom_objects=_UNREAD, device="cpu")
+    data, weights, _ = load_from_zip_file(
+        io.BytesIO(saved), custom_objects=_SKIPPED_OBJECTS, device="cpu"
+    )
     if not data or "policy_class" not in data or "policy" not in weights:
         raise ValueError("it holds no SB3 model")
     with zipfile.ZipFile(io.BytesIO(saved)) as archive:
-        own = {name: archive.read(name) for name in {_NOTES, _ALGORITHM} & {*archive.namelist()}}
-    notes = json.loads(own.get(_NOTES, "{}"))
-    if _ALGORITHM in own:
-        return pickle.loads(own[_ALGORITHM]).load(io.BytesIO(saved), device="cpu"), data, notes
-    kind, options = data["policy_class"], dict(data["policy_kwargs"])
+        extras = {name: archive.read(name) for name in {_NOTES, _ALGORITHM} & {*archive.namelist()}}
+    notes = json.loads(extras.get(_NOTES, "{}"))
+    if _ALGORITHM in extras:
+        return pickle.loads(extras[_ALGORITHM]).load(io.BytesIO(saved), device="cpu"), data, notes
+    policy_class, options = data["policy_class"], dict(data["policy_kwargs"])
     options.pop("device", None)
     if data.get("use_sde"):
         options["use_sde"] = True
-    takes = (inspect.signature(vars(base).get("__init__", id)).parameters for base in kind.__mro__)
-    schedule = [_no_learning] if any("lr_schedule" in names for names in takes) else []
+    parameters = (
+        inspect.signature(vars(base).get("__init__", id)).parameters
+        for base in policy_class.__mro__
+    )
+    schedule = [_no_learning] if any("lr_schedule" in names for names in parameters) else []
     try:
-        policy = kind(data["observation_space"], data["action_space"], *schedule, **options)
+        policy = policy_class(data["observation_space"], data["action_space"], *schedule, **options)
         policy.load_state_dict(weights["policy"])
     except (TypeError, RuntimeError) as error:
-        raise ValueError(f"its {kind.__name__} cannot be rebuilt; use a Policy: {error}") from None
+        raise ValueError(
+            f"its {policy_class.__name__} cannot be rebuilt; use a Policy: {error}"
+        ) from None
     return policy, data, notes
 
 
@@ -62,21 +72,23 @@ def _no_learning(progress: float) -> float:
     return 0.0
 
 
-def supplied(path: Path, normalize: Any = None, frame_stack: Any = None) -> list[Step]:
-    """The steps that the zip at `path` needs: as given, else as an RL Zoo folder around it says.
+def preprocessing_steps(path: Path, normalize: Any = None, frame_stack: Any = None) -> list[Step]:
+    """Return the preprocessing steps that a saved model needs.
+
+    Those that are not given are read from the RL Zoo folder around the zip, if there is one.
 
     Args:
+        path: The model's zip.
         normalize: The file that `VecNormalize.save` wrote.
-        frame_stack: The frames of `VecFrameStack`.
+        frame_stack: The number of frames of `VecFrameStack`.
     """
-    configs = [own.with_name("config.yml") for own in path.parent.glob("*/args.yml")]
-    configs = [
-        own for own in configs if (path.parent / f"{own.parent.name}.zip").is_file()
-    ] or configs
+    configs = [file.with_name("config.yml") for file in path.parent.glob("*/args.yml")]
+    with_zip = [file for file in configs if (path.parent / f"{file.parent.name}.zip").is_file()]
+    configs = with_zip or configs
     if len(configs) == 1 and configs[0].is_file():
         config, statistics = _zoo_config(configs[0]), configs[0].with_name("vecnormalize.pkl")
         for key in ("env_wrapper", "vec_env_wrapper"):
-            listed = own if isinstance(own := config.get(key, "null"), list) else [own]
+            listed = value if isinstance(value := config.get(key, "null"), list) else [value]
             names = [name for one in listed for name in ([one] if isinstance(one, str) else one)]
             check_understood(name for name in names if name != "null")
         normalize = normalize or (statistics if statistics.is_file() else None)
@@ -92,7 +104,7 @@ def supplied(path: Path, normalize: Any = None, frame_stack: Any = None) -> list
         raise ValueError(f"cannot read the statistics {normalize}: {error}") from None
     if not isinstance(wrapper, VecNormalize):
         raise ValueError(f"{normalize} was not written by VecNormalize.save")
-    data = load_from_zip_file(path, custom_objects=_UNREAD, device="cpu")[0] or {}
+    data = load_from_zip_file(path, custom_objects=_SKIPPED_OBJECTS, device="cpu")[0] or {}
     shapes = [
         [getattr(box, "shape", None) for box in blocks_of(space).values()]
         for space in (wrapper.observation_space, data.get("observation_space"))

@@ -9,37 +9,40 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 
-from aocsi_gym.model.layout import Layout
+from aocsi_gym.layout import Layout
 from aocsi_gym.spaces import ScoreBox
 
-_STACKED = "IndexPolicy cannot tell users apart in stacked frames: leave out VecFrameStack"
-_NORMALISED = (
+_STACKED_ERROR = "IndexPolicy cannot tell users apart in stacked frames: leave out VecFrameStack"
+_NORMALISED_ERROR = (
     "IndexPolicy cannot read normalised states and ages: use VecNormalize(env, norm_obs=False), "
     "or feature observations"
 )
 
 
 def plackett_luce_log_prob(logits: Tensor, picks: Tensor) -> Tensor:
-    """The log-probability of drawing `picks[..., M]` in that order, without replacement."""
+    """Return the log-probability of drawing `picks[..., M]` in that order, without replacement."""
     return (logits.gather(-1, picks) - _log_remaining(logits, picks)).sum(-1)
 
 
 def plackett_luce_entropy(logits: Tensor, picks: Tensor) -> Tensor:
-    """The sum of the M draws' entropies, given the picks before each: unbiased for the whole."""
+    """Return an unbiased estimate of the entropy of a Plackett-Luce draw.
+
+    It is the sum of the M picks' entropies, given the picks before each.
+    """
     lifted = logits - logits.amin(-1, keepdim=True).detach() + 1  # positive, so it has a logarithm
     total = _log_remaining(lifted, picks)
     return (total - (_log_remaining(lifted + lifted.log(), picks) - total).exp()).sum(-1)
 
 
 def _log_remaining(logits: Tensor, picks: Tensor) -> Tensor:
-    """`[..., M]` log Σ exp(logits) over each draw's candidates: itself, later picks, the rest."""
+    """Return log Σ exp(logits) over the users still available at each pick, as `[..., M]`."""
     rest = logits.scatter(-1, picks, torch.finfo(logits.dtype).min).logsumexp(-1, keepdim=True)
     backwards = torch.cat([rest, logits.gather(-1, picks).flip(-1)], -1)
     return backwards.logcumsumexp(-1)[..., 1:].flip(-1)
 
 
 class _SharedNetwork(nn.Module):
-    """`[batch, user, feature]` to a number per user, from its features and a learned identity."""
+    """Maps `[batch, user, feature]` to a number per user, by its features and its embedding."""
 
     def __init__(self, n_users: int, n_features: int, width: int) -> None:
         super().__init__()
@@ -51,19 +54,30 @@ class _SharedNetwork(nn.Module):
             self.out.weight.mul_(0.1)
 
     def forward(self, features: Tensor) -> Tensor:
+        """Return one output for each user, indexed `[batch, user]`."""
         hidden = torch.relu(self.first(features) + self.identity)
         return self.out(torch.relu(self.second(hidden))).squeeze(-1)
 
 
 class IndexPolicy(BasePolicy):
-    """For PPO or A2C on `AoCSISched-Scores-v0`, with raw or per-user feature observations.
+    """An SB3 actor-critic policy in which one shared network gives every user an index.
 
+    It is for PPO or A2C on `AoCSISched-Scores-v0`, with raw or per-user feature observations.
     M users are drawn without replacement, in proportion to exp(index); deterministically, the M
     highest are taken. The action holds the order of the draws as falling scores, so the budget is
     always met and log-probabilities are exact. The critic is a sum over users.
 
     Args:
+        observation_space: The env's `Box` of raw or feature observations, without stacked frames.
+        action_space: The env's action space, which must be that of the scores form.
+        lr_schedule: Gives the learning rate from the share of training that remains.
+        use_sde: Must be False. SB3's algorithms always pass it.
         width: Units in each of the two hidden layers. Set it through `policy_kwargs`.
+        **optimizer: Passed to SB3's `BasePolicy`: `optimizer_class` and `optimizer_kwargs`.
+
+    Raises:
+        ValueError: If a space is not as described, or `use_sde` is True. Its methods raise it too,
+            if they are given stacked frames or normalised raw observations.
     """
 
     def __init__(
@@ -84,10 +98,10 @@ class IndexPolicy(BasePolicy):
         high = observation_space.high
         self._raw = None  # the layout, if features are still to be made from a raw observation
         if high.max() > 1 or len(high) % self.n_users:
-            self._raw = Layout(self.n_users, high, int(high[: self.n_users].max()) + 1)
-            if len(high) - 2 * self.n_users not in (0, self.n_users, self.n_users + 1):
-                raise ValueError(_STACKED)
-        self._build(self._raw.n_features() if self._raw else len(high) // self.n_users)
+            self._raw = Layout.of_bounds(self.n_users, high)
+            if self._raw is None:
+                raise ValueError(_STACKED_ERROR)
+        self._build(self._raw.n_features if self._raw else len(high) // self.n_users)
         self.optimizer = self.optimizer_class(
             self.parameters(),
             lr=lr_schedule(1),  # type: ignore[call-arg]
@@ -99,27 +113,61 @@ class IndexPolicy(BasePolicy):
         self.critic = _SharedNetwork(self.n_users, n_features, self.width)
 
     def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
-        """Actions, values and log-probabilities."""
+        """Choose an action for each observation, and estimate its value.
+
+        Args:
+            obs: Observations, with shape `(batch, observation_size)`.
+            deterministic: Whether to take the M highest indices instead of sampling.
+
+        Returns:
+            Actions, values and log-probabilities, with shapes `(batch, n_users)`, `(batch, 1)` and
+            `(batch,)`.
+        """
         logits = self.indices(obs)
         picks = self._draw(logits, deterministic)
         return self._scores(picks), self.predict_values(obs), plackett_luce_log_prob(logits, picks)
 
     def evaluate_actions(self, obs: Tensor, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Values, log-probabilities and entropies."""
+        """Evaluate earlier actions under the current weights.
+
+        Args:
+            obs: Observations, with shape `(batch, observation_size)`.
+            actions: The scores that `forward` gave for them, with shape `(batch, n_users)`.
+
+        Returns:
+            Values, log-probabilities and entropies, with shapes `(batch, 1)`, `(batch,)` and
+            `(batch,)`.
+        """
         logits, picks = self.indices(obs), actions.topk(self.budget).indices
         log_prob = plackett_luce_log_prob(logits, picks)
         return self.predict_values(obs), log_prob, plackett_luce_entropy(logits, picks)
 
     def predict_values(self, obs: Tensor) -> Tensor:
-        """`[batch, 1]` values."""
+        """Return the critic's value of each observation, with shape `(batch, 1)`.
+
+        Args:
+            obs: Observations, with shape `(batch, observation_size)`.
+        """
         return self.critic(self._features(obs)).sum(-1, keepdim=True) / self.n_users**0.5
 
     def indices(self, obs: Tensor) -> Tensor:
-        """`[batch, user]` learned indices. Only their order matters."""
+        """Return the learned indices, with shape `(batch, n_users)`. Only their order matters.
+
+        Args:
+            obs: Observations, with shape `(batch, observation_size)`.
+        """
         return self.actor(self._features(obs))
 
     def index_table(self, n_states: int, max_age: int) -> np.ndarray:
-        """`[user, state, age - 1]` learned indices, to set beside `whittle_index`."""
+        """Return the learned index at every state and age, to compare with `whittle_index`.
+
+        Args:
+            n_states: The number of channel states in the scenario that it was trained on.
+            max_age: The cap on observed ages in that scenario.
+
+        Returns:
+            Indices with shape `(n_users, n_states, max_age)`, indexed `[user, state, age - 1]`.
+        """
         cells = np.array([(state, age + 1) for state in range(n_states) for age in range(max_age)])
         obs = np.repeat(cells, self.n_users, axis=1).astype(np.float32)
         if not self._raw:
@@ -134,12 +182,12 @@ class IndexPolicy(BasePolicy):
     def _features(self, obs: Tensor) -> Tensor:
         if self._raw:
             if (obs < 0).any() or (obs[:, : 2 * self.n_users] % 1).any():
-                raise ValueError(_NORMALISED)
+                raise ValueError(_NORMALISED_ERROR)
             features = self._raw.features(obs.cpu().numpy())
             obs = torch.as_tensor(features, device=obs.device)
         users = obs.float().reshape(len(obs), self.n_users, -1)
         if users.shape[-1] > 2 and not users[:, 0].any(-1).all():  # a stack begins with zeros
-            raise ValueError(_STACKED)
+            raise ValueError(_STACKED_ERROR)
         return users
 
     def _draw(self, logits: Tensor, deterministic: bool) -> Tensor:
@@ -153,5 +201,5 @@ class IndexPolicy(BasePolicy):
         return scores.scatter(-1, picks, falling.expand(picks.shape))
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
-        own = {"lr_schedule": self._dummy_schedule, "width": self.width}
-        return super()._get_constructor_parameters() | own
+        extra = {"lr_schedule": self._dummy_schedule, "width": self.width}
+        return super()._get_constructor_parameters() | extra

@@ -9,18 +9,19 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from aocsi_agents.base import Agent, CannotRun, Problem, checked_flag, checked_number
+from aocsi_agents.planning.relaxation import PLAYABLE_UNAWARE
 from aocsi_agents.policy import SelfTraining
 from aocsi_agents.sb3.extra import require_sb3
 from aocsi_agents.sb3.model_agent import ModelAgent
 from aocsi_gym.model.checks import unknown, whole_number
+from aocsi_gym.wrappers.batch import EnvBatch
 from aocsi_gym.wrappers.forms import FORMS, count_subsets
-from aocsi_gym.wrappers.lanes import Lanes
 
 if TYPE_CHECKING:
     from aocsi_agents.sb3.vec_env import AoCSIVecEnv
 
 MAX_SUBSETS = 5000  # a network has an output for each
-_FEWEST_UPDATES = 10  # when long rollouts call for fewer environments
+_MIN_UPDATES = 10  # when long rollouts call for fewer environments
 MAX_PICK_WORK = 10_000  # N × M: the sequential form sees all users at each of M steps a slot
 
 
@@ -34,6 +35,7 @@ class DeepLearner(SelfTraining, ModelAgent):
         **hyperparameters: Passed to the algorithm, over the defaults.
     """
 
+    supported_extensions = PLAYABLE_UNAWARE
     ALGORITHM: ClassVar[tuple[str, str]]
     FORM: ClassVar[str]
     ALLOWED_FORMS: ClassVar[tuple[str, ...]] = tuple(FORMS)
@@ -64,7 +66,7 @@ class DeepLearner(SelfTraining, ModelAgent):
                 whole_number(option, hyperparameters[option], 1, error=ValueError)
         for option in hyperparameters.keys() & {"gamma", "gae_lambda"}:
             checked_number(option, hyperparameters[option], 0, 1)
-        self.hyperparameters, self._any_lanes = hyperparameters, n_envs is None
+        self.hyperparameters, self._any_num_envs = hyperparameters, n_envs is None
         self.model = None
 
     def start(self, problem: Problem, seed: int = 0) -> None:
@@ -82,9 +84,8 @@ class DeepLearner(SelfTraining, ModelAgent):
         self.n_envs = trial.even_lanes(self.n_envs)
         steps = self._settings(self.n_envs, trial.slots).get("n_steps", self._default("n_steps"))
         slots = -(-(steps or 1) // self._steps_per_slot)
-        if self._any_lanes and slots * self.n_envs > trial.slots:
-            self.n_envs = max(1, trial.slots // (_FEWEST_UPDATES * slots))
-            self.n_envs = trial.even_lanes(self.n_envs)
+        if self._any_num_envs and slots * self.n_envs > trial.slots:
+            self.n_envs = trial.even_lanes(max(1, trial.slots // (_MIN_UPDATES * slots)))
         self.fit(trial.make_sb3(self.n_envs, form=self.form, features=self.features), trial.slots)
         return self
 
@@ -94,33 +95,35 @@ class DeepLearner(SelfTraining, ModelAgent):
 
         self.settings = self._settings(env.num_envs, slots)
         seed = int(self.rng.integers(2**31))
-        self.model = self._algorithm()(seed=seed, **self._taught_by(env), **self.settings)
+        self.model = self._algorithm()(seed=seed, **self._env_arguments(env), **self.settings)
         learn_exactly(self.model, slots * self._steps_per_slot)
         self.model.env = None
         if not self.model._n_updates:
             names = ("n_steps", "learning_starts", "train_freq")
-            waits = {
-                name: own for name in names if (own := self.settings.get(name, self._default(name)))
+            delays = {
+                name: value
+                for name in names
+                if (value := self.settings.get(name, self._default(name)))
             }
             raise CannotRun(
                 f"it made no update in {slots:,} slots, with {env.num_envs} environments and "
-                f"{waits}; lower those, or give it more episodes"
+                f"{delays}; lower those, or give it more episodes"
             )
 
     def shown_settings(self) -> dict[str, Any]:
         return {"form": self.form, "n_envs": self.n_envs, "tuned": self.tuned} | self.settings
 
     def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
-        """The tuned hyperparameters."""
+        """Return the tuned hyperparameters for `n_envs` envs and a training budget of `slots`."""
         raise NotImplementedError
 
-    def predict(self, observations: np.ndarray, lanes: Lanes) -> np.ndarray:
+    def predict(self, observations: np.ndarray, lanes: EnvBatch) -> np.ndarray:
         if self.model is None:
             raise RuntimeError("this agent has no model yet: train it with evaluate() or fit()")
         return super().predict(observations, lanes)
 
     def to_bytes(self) -> bytes:
-        """The model, as SB3 saves it."""
+        """Return the model as the zip that SB3 saves, with `notes` added."""
         from aocsi_agents.sb3.archive import zipped
 
         if not self.acts_as_its_model:
@@ -129,20 +132,20 @@ class DeepLearner(SelfTraining, ModelAgent):
 
     @property
     def notes(self) -> dict[str, Any]:
-        """What its zip says beside the model."""
+        """The metadata that its zip holds beside the model: the N and M that it was trained for."""
         return {"sizes": [self.problem.n_users, self.problem.budget]}
 
     @property
     def acts_as_its_model(self) -> bool:
-        """Whether the model alone would play the same."""
+        """Whether the SB3 model alone would act as this agent does."""
         return (type(self).predict, type(self).act) == (DeepLearner.predict, DeepLearner.act)
 
     @property
     def _steps_per_slot(self) -> int:
         return self.problem.budget if self.form == "sequential" else 1
 
-    def _taught_by(self, env: AoCSIVecEnv) -> dict[str, Any]:
-        """The algorithm's arguments that are not settings."""
+    def _env_arguments(self, env: AoCSIVecEnv) -> dict[str, Any]:
+        """Return the algorithm's arguments that are not hyperparameters, such as its `env`."""
         from aocsi_agents.sb3.training import CentredRewards
 
         return {"env": CentredRewards(env, self._steps_per_slot) if self.tuned else env}
@@ -152,19 +155,19 @@ class DeepLearner(SelfTraining, ModelAgent):
         return {"policy": "MlpPolicy", "device": "cpu"} | tuned | self.hyperparameters
 
     def _default(self, option: str) -> Any:
-        """The library's own value of an option, or None if the algorithm has no such option."""
+        """Return the library's default for an option, or None if the algorithm lacks the option."""
         parameter = self._parameters().get(option)
         return parameter and parameter.default
 
     def _parameters(self) -> dict[str, inspect.Parameter]:
-        """The algorithm's named arguments, with those that it passes on to its base."""
+        """Return the algorithm's named arguments, with those that it passes on to its base."""
         found: dict[str, inspect.Parameter] = {}
-        for kind in self._algorithm().__mro__:
-            own = inspect.signature(kind).parameters.values()
+        for base in self._algorithm().__mro__:
+            declared = inspect.signature(base).parameters.values()
             found = {
-                p.name: p for p in own if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
+                p.name: p for p in declared if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
             } | found
-            if all(p.kind != p.VAR_KEYWORD for p in own):
+            if all(p.kind != p.VAR_KEYWORD for p in declared):
                 break
         return found
 
@@ -173,13 +176,13 @@ class DeepLearner(SelfTraining, ModelAgent):
         return getattr(importlib.import_module(module), name)
 
 
-def _falling(start: float) -> Any:
+def _linear_decay(start: float) -> Any:
     from stable_baselines3.common.utils import LinearSchedule
 
     return LinearSchedule(start, 0.0, 1.0)
 
 
-def _network(relu: bool = False) -> dict[str, Any]:
+def _policy_kwargs(relu: bool = False) -> dict[str, Any]:
     from torch.nn import ReLU, Tanh
 
     optimizer = {"fused": True, "eps": 1e-5}
@@ -195,7 +198,7 @@ def _ppo_defaults(n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any
         "n_epochs": 2,
         "gamma": 0.95 ** (1 / steps_per_slot),
         "gae_lambda": 0.5 ** (1 / steps_per_slot),
-        "learning_rate": _falling(2e-3),
+        "learning_rate": _linear_decay(2e-3),
     }
 
 
@@ -209,7 +212,7 @@ class PPO(DeepLearner):
         return _ppo_defaults(n_envs, steps_per_slot, slots) | {
             "n_epochs": 4,
             "target_kl": 1.0,  # a step's divergence grows with N; at 1000 users, ratios overflow
-            "policy_kwargs": _network() | {"log_std_init": -1.0},
+            "policy_kwargs": _policy_kwargs() | {"log_std_init": -1.0},
         }
 
 
@@ -224,10 +227,10 @@ class A2C(DeepLearner):
             "n_steps": max(2, min(8, slots // n_envs) * steps_per_slot),
             "gamma": 0.95 ** (1 / steps_per_slot),
             "gae_lambda": 0.5 ** (1 / steps_per_slot),
-            "learning_rate": _falling(2e-3),
+            "learning_rate": _linear_decay(2e-3),
             "use_rms_prop": False,
             "normalize_advantage": True,
-            "policy_kwargs": _network() | {"log_std_init": -1.0},
+            "policy_kwargs": _policy_kwargs() | {"log_std_init": -1.0},
         }
 
 
@@ -248,8 +251,8 @@ class DQN(DeepLearner):
             "target_update_interval": 5000,
             "gamma": 0.8 ** (1 / steps_per_slot),
             "exploration_fraction": 0.6,
-            "learning_rate": _falling(4e-3),
-            "policy_kwargs": _network(relu=True),
+            "learning_rate": _linear_decay(4e-3),
+            "policy_kwargs": _policy_kwargs(relu=True),
         }
 
 
@@ -263,7 +266,7 @@ class MaskablePPO(DeepLearner):
 
     def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
         defaults = _ppo_defaults(n_envs, steps_per_slot, slots)
-        return defaults | {"ent_coef": 0.01, "policy_kwargs": _network(relu=True)}
+        return defaults | {"ent_coef": 0.01, "policy_kwargs": _policy_kwargs(relu=True)}
 
 
 class RecurrentPPO(DeepLearner):
@@ -285,15 +288,15 @@ class RecurrentPPO(DeepLearner):
         super().start(problem, seed)
 
     def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
-        memory = {"lstm_hidden_size": 64, "net_arch": [], "log_std_init": -1.0}
+        lstm = {"lstm_hidden_size": 64, "net_arch": [], "log_std_init": -1.0}
         return _ppo_defaults(n_envs, steps_per_slot, slots) | {
             "n_epochs": 4,
             "target_kl": 1.0,
             "ent_coef": 0.01 * (self.form != "scores"),
             "gamma": 0.9 ** (1 / steps_per_slot),
             "gae_lambda": 0.3 ** (1 / steps_per_slot),
-            "learning_rate": _falling(1e-2),
-            "policy_kwargs": _network() | memory,
+            "learning_rate": _linear_decay(1e-2),
+            "policy_kwargs": _policy_kwargs() | lstm,
         }
 
 
@@ -306,6 +309,7 @@ class IndexPPO(PPO):
             `IndexPolicy`, which is the default if a `policy` or a rollout buffer is given.
     """
 
+    supported_extensions = ("replay", "shared_fading", "queues", "fairness")
     ALLOWED_FORMS = ("scores",)
     N_ENVS = 100
     POLICY = "CreditPolicy"
@@ -339,7 +343,7 @@ class IndexPPO(PPO):
                 "policy": IndexPolicy,
                 "gae_lambda": 0.3,
                 "ent_coef": 0.01,  # without it, some users are never tried again
-                "learning_rate": _falling(8e-3),
+                "learning_rate": _linear_decay(8e-3),
             }
         n_steps = max(2, min(round(1000 / n_envs), slots // n_envs // 50))  # 50 updates or more
         return {
@@ -353,7 +357,7 @@ class IndexPPO(PPO):
             "normalize_advantage": False,
             "temperature": 0.15,
             "last_temperature": 0.003,
-            "learning_rate": _falling(1e-2),
+            "learning_rate": _linear_decay(1e-2),
             "policy_kwargs": {"optimizer_kwargs": {"fused": True}},
         }
 
@@ -363,8 +367,8 @@ class IndexPPO(PPO):
             settings["policy_kwargs"] = (settings["policy_kwargs"] or {}) | {"identity": False}
         return settings
 
-    def _taught_by(self, env: AoCSIVecEnv) -> dict[str, Any]:
-        return {"env": env, "problem": self.problem} if self.credit else super()._taught_by(env)
+    def _env_arguments(self, env: AoCSIVecEnv) -> dict[str, Any]:
+        return {"env": env, "problem": self.problem} if self.credit else super()._env_arguments(env)
 
     def _algorithm(self) -> Any:
         from aocsi_agents.sb3.credit.algorithm import CreditPPO
@@ -378,6 +382,6 @@ class AttentionPPO(IndexPPO):
     POLICY = "AttentionPolicy"
 
     def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
-        # If it gets much colder, users that are always served can leave the others untried.
-        own = {"learning_rate": _falling(3e-3), "last_temperature": 0.03}
-        return super().defaults(n_envs, steps_per_slot, slots) | own
+        # At a much lower temperature, users that are always served can leave the others untried.
+        overrides = {"learning_rate": _linear_decay(3e-3), "last_temperature": 0.03}
+        return super().defaults(n_envs, steps_per_slot, slots) | overrides

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from aocsi_agents.policy import BatchAgent
-from aocsi_gym.wrappers.lanes import Lanes
+from aocsi_gym.wrappers.batch import EnvBatch
 
 
 class ModelAgent(BatchAgent):
-    """Schedules by the deterministic policy of its `model`, which keeps its state in an episode."""
+    """An agent that acts by its SB3 `model`, deterministically, with any recurrent state kept."""
 
     model: Any
     _state: Any = None
@@ -20,22 +20,22 @@ class ModelAgent(BatchAgent):
     def forget(self) -> None:
         self._state, self._checked = None, False
 
-    def predict(self, observations: Any, lanes: Lanes) -> np.ndarray:
+    def predict(self, observations: Any, lanes: EnvBatch) -> np.ndarray:
         if not self._checked:  # top-M and argmax would make an action of NaN too
             network = getattr(self.model, "policy", self.model)
             if any(weights.isnan().any() for weights in network.parameters()):
                 raise ValueError("its network has diverged: some weights are NaN")
             self._checked = True
-        kind: type = type(self.model)
-        given = {"action_masks": lanes.form.allowed()} if _takes_masks(kind) else {}
-        starts = np.full(lanes.form.n_lanes, self._state is None)
+        model_class: type = type(self.model)
+        kwargs = {"action_masks": lanes.form.allowed()} if _takes_masks(model_class) else {}
+        starts = np.full(lanes.form.num_envs, self._state is None)
         actions, self._state = self.model.predict(
-            observations, state=self._state, episode_start=starts, deterministic=True, **given
+            observations, state=self._state, episode_start=starts, deterministic=True, **kwargs
         )
         return actions
 
 
 @cache
-def _takes_masks(kind: type) -> bool:
-    methods = [vars(base)["predict"] for base in kind.__mro__ if "predict" in vars(base)]
+def _takes_masks(model_class: type) -> bool:
+    methods = [vars(base)["predict"] for base in model_class.__mro__ if "predict" in vars(base)]
     return any("action_masks" in inspect.signature(method).parameters for method in methods)

@@ -9,7 +9,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepR
 
 
 class CentredRewards(VecEnvWrapper):
-    """Standardises each slot's reward by the running mean and spread.
+    """Standardises each slot's reward by the running mean and standard deviation.
 
     Episodes have a fixed length, so the best policy is the same; values start near their targets.
     """

@@ -1,4 +1,4 @@
-"""What stood between a model and our environment: reading it, and doing it again."""
+"""Reading the wrappers that a model was trained under, and repeating their preprocessing."""
 
 import re
 import warnings
@@ -16,7 +16,7 @@ from aocsi_gym.env import simulator_of
 Step = dict[str, Any]  # {"frames": k}, or {"moments": {key: [mean, variance]}, "epsilon", "clip"}
 Blocks = dict[str, np.ndarray]  # a Dict observation, or any other under the key ""
 
-# They leave observations and actions alone, or show in the model's spaces.
+# These wrappers leave observations and actions alone, or show in the model's spaces.
 _UNDERSTOOD = {
     *("FeatureObservation", "DictObservation", "ScoresAction", "SubsetAction", "SequentialAction"),
     *("Monitor", "TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics"),
@@ -26,34 +26,40 @@ _UNDERSTOOD = {
 
 
 def blocks_of(observation: Any) -> dict[str, Any]:
-    """An observation, its space or its statistics, by key."""
+    """Return an observation, its space or its statistics as a dict; under `""` if not a Dict."""
     return dict(observation.items()) if hasattr(observation, "items") else {"": observation}
 
 
 def normalising(wrapper: vec_env.VecNormalize) -> Step:
-    """The step that `wrapper` takes, with its statistics as they are now."""
+    """Return the preprocessing step of a `VecNormalize`, with its statistics as they are now."""
     running = blocks_of(wrapper.obs_rms) if wrapper.norm_obs else {}
-    moments = {key: [own.mean.tolist(), own.var.tolist()] for key, own in running.items()}
+    moments = {key: [rms.mean.tolist(), rms.var.tolist()] for key, rms in running.items()}
     return {"moments": moments, "epsilon": float(wrapper.epsilon), "clip": float(wrapper.clip_obs)}
 
 
 def replayed(steps: list[Step], blocks: Blocks, stacks: dict[Any, np.ndarray]) -> Blocks:
-    """`[lane, ...]` observations after `steps`. `stacks` is empty when an episode begins."""
+    """Return a batch of observations after the preprocessing `steps`.
+
+    `stacks` keeps the stacked frames between calls, and must be empty when an episode begins.
+    """
     blocks = dict(blocks)
     for number, step in enumerate(steps):
-        for key, own in blocks.items():
+        for key, block in blocks.items():
             if "frames" in step:
-                older = stacks.get((number, key), np.tile(np.zeros_like(own), step["frames"]))
-                blocks[key] = stacks[number, key] = np.hstack([older[:, own.shape[1] :], own])
+                older = stacks.get((number, key), np.tile(np.zeros_like(block), step["frames"]))
+                blocks[key] = stacks[number, key] = np.hstack([older[:, block.shape[1] :], block])
             elif key in step["moments"]:
                 mean, variance = np.array(step["moments"][key])
-                scaled = (own - mean) / np.sqrt(variance + step["epsilon"])
+                scaled = (block - mean) / np.sqrt(variance + step["epsilon"])
                 blocks[key] = scaled.clip(-step["clip"], step["clip"]).astype(np.float32)
     return blocks
 
 
 def read_env(env: Any) -> dict[str, Any]:
-    """The `steps` of a model's vector environment, innermost first, and if known its `sizes`.
+    """Return the preprocessing of a model's vector environment.
+
+    Returns:
+        A dict of its `"steps"`, innermost first, and if known its `"sizes"`, N and M.
 
     Raises:
         ValueError: If it has a wrapper that cannot be reproduced.
@@ -68,7 +74,7 @@ def read_env(env: Any) -> dict[str, Any]:
             check_understood([type(env).__name__])
         env = env.venv
     if isinstance(env, vec_env.DummyVecEnv):
-        _check_single(env.envs[0], {key or "": own[0] for key, own in env.buf_obs.items()})
+        _check_single(env.envs[0], {key or "": block[0] for key, block in env.buf_obs.items()})
     elif isinstance(env, vec_env.SubprocVecEnv):
         if env.closed:
             warnings.warn(
@@ -96,32 +102,38 @@ def check_understood(wrappers: Iterable[str]) -> None:
             )
 
 
-def _acts_as(env: Any, kind: type) -> bool:
+def _acts_as(env: Any, wrapper_class: type) -> bool:
     methods = ("reset", "step_wait", "normalize_obs", "_normalize_obs")
-    same = (getattr(type(env), name, None) is getattr(kind, name, None) for name in methods)
-    return isinstance(env, kind) and all(same)
+    same = (
+        getattr(type(env), name, None) is getattr(wrapper_class, name, None) for name in methods
+    )
+    return isinstance(env, wrapper_class) and all(same)
 
 
-def _check_single(env: Any, shown: Blocks) -> None:
-    """Refuse wrappers by their kind. One of no telling kind must show what ours would."""
+def _check_single(env: Any, last_obs: Blocks) -> None:
+    """Raise a `ValueError` if a single env has a wrapper that cannot be reproduced.
+
+    Observation and action wrappers are judged by their class. Any other unknown wrapper must have
+    left the last observation and the action masks unchanged.
+    """
     outer, ours, others = env, [], []
     while isinstance(env, gym.Wrapper):
         name = type(env).__name__
-        idle = name == "FlattenObservation" and env.observation_space == env.env.observation_space
+        no_op = name == "FlattenObservation" and env.observation_space == env.env.observation_space
         if isinstance(env, FeatureObservation | DictObservation):
             ours.append(env)
         if isinstance(env, gym.ObservationWrapper | gym.ActionWrapper):
-            check_understood([] if idle else [name])
+            check_understood([] if no_op else [name])
         elif name not in _UNDERSTOOD and not isinstance(env, gym.RewardWrapper):
             others.append(env)
         env = env.env
-    if not others or not any(own.any() for own in shown.values()):  # zeros until the first reset
+    if not others or not any(obs.any() for obs in last_obs.values()):  # zeros until the first reset
         return
     expected = simulator_of(outer).observations[0]
     if (picked := _picked(outer)) is not None:
         expected = np.append(expected, picked).astype(np.float32)
     expected = blocks_of(ours[0].observation(expected) if ours else expected)
-    if not all(np.array_equal(own, shown.get(key, ())) for key, own in expected.items()):
+    if not all(np.array_equal(obs, last_obs.get(key, ())) for key, obs in expected.items()):
         check_understood(type(other).__name__ for other in others)
     for other in others:
         if "action_masks" in dir(other):
@@ -131,7 +143,7 @@ def _check_single(env: Any, shown: Blocks) -> None:
 
 
 def _picked(env: Any) -> np.ndarray | None:
-    """The users picked so far in this slot, in the sequential form."""
+    """Return flags of the users picked so far in this slot, or None if not the sequential form."""
     while isinstance(env, gym.Wrapper) and not isinstance(env, SequentialAction):
         env = env.env
     return ~env.action_masks() if isinstance(env, SequentialAction) else None

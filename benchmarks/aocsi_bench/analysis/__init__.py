@@ -1,1 +1,1 @@
-"""From rows to statistics and tables."""
+"""Statistics, rankings and tables computed from the episodes of finished runs."""

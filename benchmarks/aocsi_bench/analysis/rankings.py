@@ -14,7 +14,8 @@ from aocsi_bench.analysis.summaries import (
     summarise,
     unranked,
 )
-from aocsi_bench.analysis.text_table import Table, digits_for, plus_minus
+from aocsi_bench.display.text_table import Table, digits_for, plus_minus
+from aocsi_gym.extensions import extensions_of_task
 
 LEGEND = (
     "Score 0 is random, and 1 is a ceiling that no scheduler exceeds on average. ± is a 95% "
@@ -23,17 +24,12 @@ LEGEND = (
     "held-out fading, per slot. An agent shares the rank above it unless one who holds that rank "
     "is clearly ahead of it, paired by seed."
 )
-SECTIONS = ("Told the statistics", "Not told")
+SECTIONS = ("Known statistics", "Unknown statistics")
 
 _NOT_HELD_OUT = (
     "These figures are not held out: both phases replay the same rows, so a learner can memorise "
-    "them. Fit the logs again for a scenario that holds rows out."
+    "them. Fit the traces again for a scenario that holds rows out."
 )
-_TASKS = {
-    "throughput": "",
-    "fair": " The objective is the geometric mean of users' throughputs.",
-    "queues": " The objective is packets sent less the cost of delay, per slot.",
-}
 _CEILINGS = {
     "optimum": "the exact optimum",
     "pairs": "the pair bound",
@@ -46,15 +42,20 @@ def ranking_tables(
     per_seed: pd.DataFrame,
     scenarios: Mapping[str, Mapping[str, Any]],
     absent: Mapping[tuple[str, str], str],
-    told: Collection[str] | None = None,
+    known_statistics: Collection[str] | None = None,
 ) -> list[Table]:
-    """A ranked table for each scenario. The agents in `told` are ranked apart from the others."""
-    summary, tables = _in_sections(summarise, per_seed, told), []
+    """Return a table for each scenario that ranks its agents.
+
+    Args:
+        per_seed, scenarios, absent: The attributes of `Results` of these names.
+        known_statistics: The agents to rank in a separate section. With None there are no sections.
+    """
+    summary, tables = rank_in_sections(summarise, per_seed, known_statistics), []
     for name, settings in scenarios.items():
-        own, task = summary[summary["scenario"] == name], settings.get("task", "throughput")
-        ranked, digits = own.to_dict("records"), digits_for(own[RANKED_ON].abs().max())
-        columns = _columns(task, digits, own[["throughput", "worst_throughput"]].max())
-        if own["seconds"].isna().all():
+        means, task = summary[summary["scenario"] == name], settings.get("task", "throughput")
+        ranked, digits = (means.to_dict("records"), digits_for(means[RANKED_ON].abs().max()))
+        columns = _columns(task, digits, means[["throughput", "worst_throughput"]].max())
+        if means["seconds"].isna().all():
             del columns["seconds"]
         header = ["#", "agent", *(title for title, _, _ in columns.values())]
         rows = [
@@ -71,30 +72,37 @@ def ranking_tables(
         caption = "N={n_users}, M={budget}, {episodes} episodes of {horizon} slots".format(
             **settings
         )
-        counts = " to ".join(map(str, sorted({own["seeds"].min(), own["seeds"].max()})))
+        counts = " to ".join(map(str, sorted({means["seeds"].min(), means["seeds"].max()})))
         caption += f", {counts} seed{'s' * (counts != '1')}." if ranked else "."
         runs = per_seed[per_seed["scenario"] == name]
-        caption += _TASKS[task] + _yardsticks(runs, digits)
+        caption += "".join(
+            f" The objective is {extension.OBJECTIVE}." for extension in extensions_of_task(task)
+        )
+        caption += _reference_caption(runs, digits)
         notes = [f"{agent} {why}" for (scenario, agent), why in absent.items() if scenario == name]
         reasons = unranked(runs)
         notes += [f"{agent} is not ranked: {why}" for agent, why in reasons.items()]
         if not settings.get("held_out", "recording = '''" not in settings.get("definition", "")):
             notes.append(_NOT_HELD_OUT)
-        notes += _off_budget(runs, settings["episodes"] * settings["horizon"])
+        notes += _budget_notes(runs, settings["episodes"] * settings["horizon"])
         table = Table(name, caption, [header, *rows], notes, sections=_headings(ranked))
         _explain_ranks(table, runs[~runs["agent"].isin(reasons)], ranked, header[2], digits)
         tables.append(table)
     return tables
 
 
-def _in_sections(
+def rank_in_sections(
     ranking: Callable[[pd.DataFrame], pd.DataFrame],
     per_seed: pd.DataFrame,
-    told: Collection[str] | None,
+    known_statistics: Collection[str] | None,
 ) -> pd.DataFrame:
-    if told is None or per_seed.empty:
+    """Apply `ranking` to the runs of `known_statistics` agents, and separately to the rest.
+
+    The result's column `section` holds the heading from `SECTIONS`, or "" if there is no split.
+    """
+    if known_statistics is None or per_seed.empty:
         return ranking(per_seed).assign(section="")
-    knows = per_seed["agent"].isin(told)
+    knows = per_seed["agent"].isin(known_statistics)
     parts = zip(SECTIONS, (per_seed[knows], per_seed[~knows]), strict=True)
     return pd.concat([ranking(part).assign(section=name) for name, part in parts if len(part)])
 
@@ -104,20 +112,22 @@ def _headings(rows: list[dict[str, Any]]) -> dict[int, str]:
     return {sections.index(name) + 1: name for name in sections if name}
 
 
-def _columns(task: str, digits: int, greatest: pd.Series) -> dict[str, tuple[str, int, bool]]:
-    """Each measure's title, decimals, and whether it has an interval; the first matter most."""
-    plain, regret_digits = task == "throughput", max(0, digits - 4)
-    rate_digits, worst_digits = map(digits_for, greatest)
-    queues = {"mean_delay": ("delay", 2, False), "lost": ("lost", 3, False)}
+def _columns(
+    task: str, digits: int, max_throughputs: pd.Series
+) -> dict[str, tuple[str, int, bool]]:
+    """Return each column's title, decimals and whether it has an interval, by importance."""
+    is_throughput, regret_digits = task == "throughput", max(0, digits - 4)
+    rate_digits, worst_digits = map(digits_for, max_throughputs)
+    measures = [measure for each in extensions_of_task(task) for measure in each.MEASURES]
     return {
-        "adjusted": ("throughput" if plain else "objective", digits, True),
+        "adjusted": ("throughput" if is_throughput else "objective", digits, True),
         "score": ("score", 3, True),
         "train_score": ("learning score", 3, True),
         "regret_vs_mgf": ("regret vs mgf", regret_digits, True),
         "seconds": ("seconds", 2, False),
         "regret": ("regret", regret_digits, True),
-        **({} if plain else {"throughput": ("throughput", max(0, rate_digits - 1), False)}),
-        **(queues if task == "queues" else {}),
+        **({} if is_throughput else {"throughput": ("throughput", max(0, rate_digits - 1), False)}),
+        **{each.column: (each.title, each.decimals, False) for each in measures if each.title},
         "worst_throughput": ("worst user", max(0, worst_digits - 2), False),
         "fairness": ("fairness", 2, False),
         "mean_age": ("mean age", 2, False),
@@ -127,15 +137,17 @@ def _columns(task: str, digits: int, greatest: pd.Series) -> dict[str, tuple[str
     }
 
 
-def _off_budget(runs: pd.DataFrame, budget: int) -> list[str]:
-    """A note for each agent whose learning figures are not simply of the budget."""
+def _budget_notes(runs: pd.DataFrame, budget: int) -> list[str]:
+    """Return a note for each agent that did not train for exactly `budget` slots."""
     notes = []
     for agent, used in runs.groupby("agent")["slots_used"]:
-        said = f"{agent}'s learning score and regrets are of"
+        prefix = f"{agent}'s learning score and regrets are of"
         if 0 < used.min() < budget:
-            notes.append(f"{said} the slots it played: as few as {used.min():,.0f} of {budget:,}.")
+            notes.append(
+                f"{prefix} the slots it played: as few as {used.min():,.0f} of {budget:,}."
+            )
         elif used.max() > budget:
-            notes.append(f"{said} its first {budget:,} slots.")
+            notes.append(f"{prefix} its first {budget:,} slots.")
         elif used.isna().any():
             notes.append(f"{agent} was not trained here, so it has no learning score or regret.")
     return notes
@@ -144,7 +156,7 @@ def _off_budget(runs: pd.DataFrame, budget: int) -> list[str]:
 def _explain_ranks(
     table: Table, runs: pd.DataFrame, rows: list[dict[str, Any]], measure: str, digits: int
 ) -> None:
-    """Where the means alone do not account for the ranks, add what does."""
+    """Add to `table` what explains the ranks where the means alone do not."""
     agents = runs["agent"].nunique()
     if (runs.groupby(["scenario", "seed"]).size() < agents).any():
         table.caption += (
@@ -158,7 +170,7 @@ def _explain_ranks(
         table.caption += " One seed cannot tell an agent from another."
 
 
-def _yardsticks(runs: pd.DataFrame, digits: int) -> str:
+def _reference_caption(runs: pd.DataFrame, digits: int) -> str:
     runs = runs.dropna(subset="random").sort_values(["seed", "agent"]).drop_duplicates("seed")
     if runs.empty:
         return ""
@@ -171,15 +183,20 @@ def _yardsticks(runs: pd.DataFrame, digits: int) -> str:
         )
         return f"{text}; {why}, so there is no score."
     kinds = ceiling_kinds(runs["best_kind"]).split(" or ")
-    kind = " or else ".join(words for own, words in _CEILINGS.items() if own in kinds)
-    text += f", and the ceiling is {row['best']:,.{digits}f}: {kind}."
+    description = " or else ".join(words for kind, words in _CEILINGS.items() if kind in kinds)
+    text += f", and the ceiling is {row['best']:,.{digits}f}: {description}."
     return text + " They coincide, so there is no score." * math.isnan(row["score"])
 
 
-def across_table(per_seed: pd.DataFrame, told: Collection[str] | None = None) -> Table | None:
-    """The ranking by interquartile mean score; None unless an agent has several, and lacks none."""
+def across_table(
+    per_seed: pd.DataFrame, known_statistics: Collection[str] | None = None
+) -> Table | None:
+    """Return the table that ranks agents by their interquartile mean score across scenarios.
+
+    It is None unless several scenarios have scores, and some agent has a score on all of them.
+    """
     scored = comparable(per_seed, "score")
-    final = _in_sections(lambda part: across_scenarios(part, "score"), scored, told)
+    final = rank_in_sections(lambda part: across_scenarios(part, "score"), scored, known_statistics)
     learning = across_scenarios(per_seed, "train_score").set_index("agent")
     if final.empty or scored["scenario"].nunique() < 2:
         return None
@@ -205,7 +222,7 @@ def across_table(per_seed: pd.DataFrame, told: Collection[str] | None = None) ->
         f"Interquartile mean of scores on {', '.join(scored['scenario'].unique())}, with a 95% "
         "interval over seeds. It trims away a collapse, so the worst scenario is shown.",
         [["#", "agent", "score", "worst scenario", "learning score"], *rows],
-        [f"Left out, {why}: {', '.join(who)}." for why, who in left_out.items() if who],
+        [f"Left out, {why}: {', '.join(agents)}." for why, agents in left_out.items() if agents],
     )
     ranked = final.to_dict("records")
     table.sections = _headings(ranked)

@@ -12,7 +12,8 @@ from aocsi_bench.analysis.stats import interval
 
 _ROUNDING = 1e-7  # relative; the leaderboard keeps eight digits
 
-# From `[seed, scenario]` values, and perhaps another agent's to subtract: estimate and half-width.
+# Takes `[seed, scenario]` values, and optionally another agent's to subtract. Returns an estimate
+# and the half-width of its 95% interval.
 Estimator = Callable[[np.ndarray, np.ndarray | None], tuple[float, float]]
 
 
@@ -25,37 +26,39 @@ class Standing(NamedTuple):
 
 
 def by_agent(runs: pd.DataFrame, measure: str) -> dict[str, np.ndarray]:
-    """Each agent's `[seed, scenario]` values on the same axes, NaN where it has no run."""
+    """Return each agent's values with shape `(n_seeds, n_scenarios)`, NaN where it has no run."""
     table = runs.pivot(index="seed", columns=["agent", "scenario"], values=measure).sort_index()
     scenarios = sorted(set(runs["scenario"]))
     return {agent: table[agent][scenarios].to_numpy(float) for agent in sorted(set(runs["agent"]))}
 
 
-def mean_interval(values: np.ndarray, less: np.ndarray | None = None) -> tuple[float, float]:
-    """The `Estimator` for one scenario."""
-    values = values if less is None else values - less
+def mean_interval(values: np.ndarray, baseline: np.ndarray | None = None) -> tuple[float, float]:
+    """Return the mean of `values - baseline` on one scenario, and its 95% half-width."""
+    values = values if baseline is None else values - baseline
     mean, width = interval(values[~np.isnan(values)])
     return float(mean), float(width)
 
 
 def standings(values: Mapping[str, np.ndarray], estimator: Estimator) -> dict[str, Standing]:
-    """The agents, best first.
+    """Return each agent's rank and lead, best first.
 
-    They are ordered by how many others they lead. Going down, an agent shares the rank above it
-    unless one who holds that rank leads it by more than the pair's interval.
+    Agents are ordered by how many others they lead. Going down, an agent shares the rank above it
+    unless an agent of that rank leads it by more than the pair's interval.
     """
     leads = {}
     for one, other in combinations(sorted(values), 2):
         lead, width = _lead(values[one], values[other], estimator)
         leads[one, other], leads[other, one] = (lead, width), (-lead, width)
 
-    def merit(agent: str) -> tuple[float, float, str]:
-        own = [leads[agent, other][0] for other in values if other != agent]
-        return -np.sign(own).sum(), -math.fsum(own), agent
+    def sort_key(agent: str) -> tuple[float, float, str]:
+        margins = [leads[agent, other][0] for other in values if other != agent]
+        return -np.sign(margins).sum(), -math.fsum(margins), agent
 
-    order, first, result = sorted(values, key=merit), 0, {}
+    order, first, result = sorted(values, key=sort_key), 0, {}
     for place, agent in enumerate(order):
-        if any(lead > width for lead, width in (leads[o, agent] for o in order[first:place])):
+        if any(
+            lead > width for lead, width in (leads[above, agent] for above in order[first:place])
+        ):
             first = place
         below = leads[agent, order[place + 1]] if place + 1 < len(order) else (math.nan, math.nan)
         result[agent] = Standing(first + 1, *below)
@@ -67,6 +70,6 @@ def _lead(one: np.ndarray, other: np.ndarray, estimator: Estimator) -> tuple[flo
     if shared.any(axis=0).all():
         lead, width = estimator(np.where(shared, one, np.nan), np.where(shared, other, np.nan))
     else:  # nothing to pair
-        (own, own_width), (its, its_width) = estimator(one, None), estimator(other, None)
-        lead, width = own - its, math.hypot(own_width, its_width)
+        (mean, mean_width), (other_mean, other_width) = estimator(one, None), estimator(other, None)
+        lead, width = mean - other_mean, math.hypot(mean_width, other_width)
     return lead if abs(lead) > _ROUNDING * np.nanmax(np.abs([one, other])) else 0.0, width

@@ -16,15 +16,22 @@ from aocsi_bench.analysis.summaries import (
     ceiling_kinds,
     summarise,
 )
-from aocsi_bench.analysis.text_table import Table, as_html, as_text
-from aocsi_bench.ceilings.yardsticks import is_unbounded
-from aocsi_bench.store.episode_table import RUN, joined, packet_ratios, score_of, throughput_of
+from aocsi_bench.ceilings.reference_values import picks_its_fading
+from aocsi_bench.display.text_table import Table, as_html, as_text
+from aocsi_bench.store.episode_table import (
+    RUN,
+    TITLED_MEASURES,
+    concat_runs,
+    pooled_measures,
+    score_of,
+    throughput_of,
+)
 from aocsi_bench.store.folder import Key, RunFolder
 
 
 @dataclass(repr=False, eq=False)
 class Results:
-    """What `evaluate` returns and `load_results` reads. It displays as the ranked tables.
+    """The runs that `evaluate` returns and `load_results` reads. It prints as ranked tables.
 
     Attributes:
         episodes: A row per scenario, agent, seed, phase and episode, as in `episodes.csv`.
@@ -45,30 +52,33 @@ class Results:
 
     @cached_property
     def per_seed(self) -> pd.DataFrame:
-        """A row per run. `train_*` and the regrets are of phase train, the rest of phase eval.
+        """A DataFrame with a row per run, that is, per scenario, agent and seed.
 
-        They cover the training budget, or as much of it as was played.
-        `unranked` is empty, or says why the agent gets no rank on that scenario.
+        The `train_*` columns and the regrets cover the training budget, or as much of it as was
+        played. The other measures are of the held-out evaluation episodes. `unranked` is empty, or
+        says why the agent gets no rank on that scenario.
         """
         if self.episodes.empty:
             return pd.DataFrame(columns=PER_SEED_COLUMNS)
         frame = self.episodes.assign(throughput=throughput_of(self.episodes)).sort_values("episode")
         means = ["throughput", "random", "best", "fairness", "mean_age", "dropped"]
-        means += ["objective", "adjusted", "worst_throughput", "mean_delay", "lost"]
-        budgets = frame["scenario"].map({n: own["episodes"] for n, own in self.scenarios.items()})
-        within = frame[(frame["phase"] == "train") & (frame["episode"] <= budgets)]
-        train, held_out = within.groupby(RUN), frame[frame["phase"] == "eval"].groupby(RUN)
-        lengths = train["slots"].diff().fillna(within["slots"])  # a run's last row may be short
+        means += ["objective", "adjusted", "worst_throughput", *TITLED_MEASURES]
+        budgets = frame["scenario"].map(
+            {name: settings["episodes"] for name, settings in self.scenarios.items()}
+        )
+        in_budget = frame[(frame["phase"] == "train") & (frame["episode"] <= budgets)]
+        train, held_out = in_budget.groupby(RUN), frame[frame["phase"] == "eval"].groupby(RUN)
+        lengths = train["slots"].diff().fillna(in_budget["slots"])  # a run's last row may be short
         learning = (
-            within[means].mul(lengths, axis=0).join(within[RUN]).groupby(RUN).sum(min_count=1)
+            in_budget[means].mul(lengths, axis=0).join(in_budget[RUN]).groupby(RUN).sum(min_count=1)
         )
         learning = learning.div(train["slots"].last(), axis=0)
-        reasons = [self._unranked(run) for run in self.runs]
+        reasons = [self._unranked_reason(run) for run in self.runs]
         table = pd.DataFrame(self.runs).set_index(RUN)[["seconds", "slots_used"]]
         table = table.join(held_out[means].mean())
-        queued = self.episodes.query("phase == 'eval'").dropna(subset="arrived")
-        if len(queued):
-            table.update(queued.groupby(RUN)[list(queued)].apply(packet_ratios))
+        extended = self.episodes.query("phase == 'eval'").dropna(subset=TITLED_MEASURES, how="all")
+        if len(extended):
+            table.update(extended.groupby(RUN)[list(extended)].apply(pooled_measures))
         table["slots_used"] = pd.to_numeric(table["slots_used"])
         table = table.assign(
             score=score_of(table["adjusted"], table["random"], table["best"]),
@@ -83,37 +93,53 @@ class Results:
         )
         return table.dropna(subset="best_kind").reset_index()[PER_SEED_COLUMNS]
 
-    def _unranked(self, run: dict[str, Any]) -> str:
-        who = run["scenario"], run["agent"]
-        if who in self.failed:
+    def _unranked_reason(self, run: dict[str, Any]) -> str:
+        key = run["scenario"], run["agent"]
+        if key in self.failed:
             return "it failed on some seeds"
-        return run.get("unranked") or "it was skipped on some seeds" * (who in self.skipped)
+        return run.get("unranked") or "it was skipped on some seeds" * (key in self.skipped)
 
     def summary(self) -> pd.DataFrame:
-        """A row per scenario and agent, best first. Each `x_ci` is the 95% half-width of `x`.
+        """Return the means over seeds, with a row per scenario and agent, best first.
 
-        Means are over the agent's own seeds. `rank`, and `lead` over the next row, compare agents
-        on the seeds they share. An agent with a reason under `unranked` has neither.
+        Returns:
+            The measures of `per_seed`, each averaged over all of the agent's seeds. Each `x_ci` is
+                the half-width of the 95% interval of `x`. `rank`, and `lead` over the next row,
+                compare agents on the seeds they share. An agent with a reason under `unranked` has
+                neither.
         """
         return summarise(self.per_seed)
 
     def paired(self) -> pd.DataFrame:
-        """How far each `agent` is ahead of each `other` in `adjusted`, on the seeds they share."""
+        """Return the difference between each two agents on a scenario, paired by seed.
+
+        Returns:
+            A row per `scenario`, `agent` and `other` agent. `difference` is how far `agent` is
+                ahead in `adjusted` (the held-out objective per slot), over the number of `seeds`
+                that they share. `difference_ci` is the half-width of its 95% interval.
+        """
         columns = self.per_seed[[*RUN, RANKED_ON]].dropna().rename(columns={RANKED_ON: "value"})
         pairs = columns.merge(columns.rename(columns={"agent": "other"}), on=["scenario", "seed"])
         rows = [
-            (*key, len(own), *map(float, interval(own["value_x"] - own["value_y"])))
-            for key, own in pairs.groupby(["scenario", "agent", "other"], sort=False)
+            (*key, len(shared), *map(float, interval(shared["value_x"] - shared["value_y"])))
+            for key, shared in pairs.groupby(["scenario", "agent", "other"], sort=False)
             if key[1] != key[2]
         ]
         names = ["scenario", "agent", "other", "seeds", "difference", "difference_ci"]
         return pd.DataFrame(rows, columns=names)
 
     def overall(self, measure: str = "score") -> pd.DataFrame:
-        """Interquartile means across scenarios, for agents ranked and scored on all of them.
+        """Return each agent's interquartile mean across scenarios, best first.
 
-        `low` and `high` end the 95% interval, and `worst` is the mean on `worst_scenario`, the
-        lowest. `rank` and `lead` are as in `summary`.
+        Args:
+            measure: The column of `per_seed` to average, such as `"score"` or `"train_score"`.
+                Higher counts as better.
+
+        Returns:
+            A row for each agent that is ranked and scored on all scenarios. `iqm` is the
+                interquartile mean, and `low` and `high` are the ends of its 95% interval. `worst`
+                is the agent's lowest mean, which is on `worst_scenario`. `rank` and `lead` are as
+                in `summary`.
         """
         return across_scenarios(self.per_seed, measure)
 
@@ -130,42 +156,48 @@ class Results:
 
     @property
     def absent(self) -> dict[tuple[str, str], str]:
-        """A line for each agent that is skipped or failed."""
+        """The message for each (scenario, agent) that was skipped or failed."""
         skipped = {key: f"skipped: {reason}" for key, reason in self.skipped.items()}
         return skipped | {key: f"failed: {error}" for key, error in self.failed.items()}
 
 
 def results_of(folder: RunFolder, only: set[Key] | None = None) -> Results:
-    """The results of all of a folder's runs, or of `only` some."""
+    """Return the results of all of a folder's runs, or of those whose keys are in `only`."""
     # A stored run that could not be played again stays in the folder, but is not this result.
     keys = folder.keys_in_order(only and only.difference(*folder.absent.values()))
     skipped: dict[tuple[str, str], str] = {}
     failed: dict[tuple[str, str], str] = {}
-    for firsts, reasons in zip((skipped, failed), folder.absent.values(), strict=True):
+    for first_reasons, reasons in zip((skipped, failed), folder.absent.values(), strict=True):
         for key in sorted(reasons if only is None else reasons.keys() & only):
-            firsts.setdefault(key[:2], reasons[key])
+            first_reasons.setdefault(key[:2], reasons[key])
     shown = {key[0] for key in [*keys, *skipped, *failed]}
     frames, notices = on_one_scale(folder, keys)
     runs = [folder.runs[key] for key in keys]
     return Results(
-        joined(frames),
+        concat_runs(frames),
         runs,
-        {name: own for name, own in folder.settings["scenarios"].items() if name in shown},
+        {
+            name: settings
+            for name, settings in folder.settings["scenarios"].items()
+            if name in shown
+        },
         skipped,
         failed,
-        notices + _irregular(runs),
+        notices + _irregular_reset_notices(runs),
     )
 
 
-def _irregular(runs: list[dict[str, Any]]) -> list[str]:
-    """A notice for each agent that may have chosen when to reset."""
+def _irregular_reset_notices(runs: list[dict[str, Any]]) -> list[str]:
+    """Return a notice for each agent that may have chosen when to reset."""
     notices = {}
-    for run in sorted(runs, key=lambda run: is_unbounded(run.get("irregular", []))):
+    for run in sorted(runs, key=lambda run: picks_its_fading(run.get("irregular", []))):
         if counts := run.get("irregular"):
-            said = f"{run['agent']} reset at irregular lengths ({counts[0]} shorter than the last)"
-            notices[run["scenario"], run["agent"]] = f"On {run['scenario']}, {said}. " + (
+            message = (
+                f"{run['agent']} reset at irregular lengths ({counts[0]} shorter than the last)"
+            )
+            notices[run["scenario"], run["agent"]] = f"On {run['scenario']}, {message}. " + (
                 "No ceiling holds for that, so it has no learning score or regret."
-                if is_unbounded(counts)
+                if picks_its_fading(counts)
                 else "Its learning score and regrets are too good if it did so after bad luck."
             )
     return list(notices.values())

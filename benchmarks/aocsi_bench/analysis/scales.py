@@ -1,4 +1,4 @@
-"""One table, one scale: runs that were scored in different ways fall back on what all have."""
+"""Making runs comparable: those scored in different ways fall back on what they all have."""
 
 from itertools import groupby
 
@@ -6,24 +6,25 @@ import numpy as np
 import pandas as pd
 
 from aocsi_bench.store.episode_table import (
-    YARDSTICKS,
-    joined,
+    REFERENCE_COLUMNS,
+    concat_runs,
     learns,
-    scored_again,
-    without_pairs,
+    rescored,
+    with_lagrangian_ceiling,
 )
 from aocsi_bench.store.folder import Key, RunFolder
 
-_UNSEEN = 2e-4  # of the room above random: a search may differ this little between machines
+# As a share of the gap from random to the ceiling. A search may differ this much between machines.
+_TOLERANCE = 2e-4
 
 
 def on_one_scale(folder: RunFolder, keys: list[Key]) -> tuple[list[pd.DataFrame], list[str]]:
-    """These runs' rows, and a notice for each way in which some are not as they were stored."""
-    frames, notices, earlier = {key: folder.frames[key] for key in keys}, [], []
+    """Return the runs' episodes, scored alike in each scenario, and notices of any rescoring."""
+    frames, notices, outdated = {key: folder.frames[key] for key in keys}, [], []
     for name, group in groupby(keys, lambda key: key[0]):
-        own = list(group)
-        rows = joined([frames[key] for key in own])
-        earlier += [name] * bool(rows["mgf_luck"].isna().all())
+        scenario_keys = list(group)
+        rows = concat_runs([frames[key] for key in scenario_keys])
+        outdated += [name] * bool(rows["mgf_luck"].isna().all())
         adjusted = (rows["luck"] + rows["mgf_luck"]).notna()
         lacks_luck = not adjusted.all() and rows["luck"][adjusted].any()
         if lacks_luck:
@@ -36,28 +37,32 @@ def on_one_scale(folder: RunFolder, keys: list[Key]) -> tuple[list[pd.DataFrame]
                 f"The runs on {name} were scored against different ceilings, so all are shown "
                 "against the Lagrangian bound. Give their folders the same `effort` to tighten it."
             )
-        for key in own if mixed or lacks_luck else ():
-            yardsticks = frames[key][["phase", "episode", *YARDSTICKS]]
-            yardsticks = without_pairs(yardsticks) if mixed else yardsticks
-            yardsticks = yardsticks.assign(mgf_luck=np.nan) if lacks_luck else yardsticks
+        for key in scenario_keys if mixed or lacks_luck else ():
+            references = frames[key][["phase", "episode", *REFERENCE_COLUMNS]]
+            references = with_lagrangian_ceiling(references) if mixed else references
+            references = references.assign(mgf_luck=np.nan) if lacks_luck else references
             horizon = folder.settings["scenarios"][name]["horizon"]
-            frames[key] = scored_again(frames[key], yardsticks, horizon, learns(folder.runs[key]))
-    if earlier:
+            frames[key] = rescored(frames[key], references, horizon, learns(folder.runs[key]))
+    if outdated:
         notices.append(
-            f"{', '.join(earlier)}: scored as in the release that began the folder, with no pair "
+            f"{', '.join(outdated)}: scored as in the release that began the folder, with no pair "
             "bound and with luck left in. An `effort` of 1 moves it to today's scoring."
         )
     return list(frames.values()), notices
 
 
 def _mixes_ceilings(rows: pd.DataFrame) -> bool:
-    """Whether some rows have the pair ceiling, and others never sought it or found another."""
+    """Return whether some rows have the pair ceiling while others lack it or have another."""
     if rows["lagrangian"].isna().all():
         return False
-    figures = rows[["random", "best"]].assign(loose=without_pairs(rows)["best"]).drop_duplicates()
-    random, best, loose = figures.sort_values(["loose", "random"]).to_numpy().T
-    unseen = _UNSEEN * (loose - random)[1:]
-    same_problem = np.abs(np.diff(loose)) + np.abs(np.diff(random)) < unseen / 10
+    values = (
+        rows[["random", "best"]]
+        .assign(bound=with_lagrangian_ceiling(rows)["best"])
+        .drop_duplicates()
+    )
+    random, best, bound = values.sort_values(["bound", "random"]).to_numpy().T
+    tolerance = _TOLERANCE * (bound - random)[1:]
+    same_problem = np.abs(np.diff(bound)) + np.abs(np.diff(random)) < tolerance / 10
     return bool(
-        rows["mgf_luck"].isna().any() or (same_problem & (abs(np.diff(best)) > unseen)).any()
+        rows["mgf_luck"].isna().any() or (same_problem & (abs(np.diff(best)) > tolerance)).any()
     )

@@ -1,4 +1,4 @@
-"""Intervals over seeds."""
+"""Means over seeds, and their 95% confidence intervals."""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,7 +12,7 @@ _WIDENING = 1.6
 
 
 def interval(values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """The mean over axis 0, and the half-width of its 95% Student interval (NaN for one seed)."""
+    """Return the mean over axis 0, and its 95% Student's t half-width (NaN for one seed)."""
     array = np.asarray(values, float)
     count, mean = len(array), array.mean(axis=0)
     if count < 2:
@@ -21,7 +21,7 @@ def interval(values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
 
 
 def interquartile_mean(scores: np.ndarray) -> np.ndarray:
-    """The mean of the middle half of `[..., seed, scenario]` scores; NaN marks no run.
+    """Return the mean of the middle half of `[..., seed, scenario]` scores; NaN marks no run.
 
     Scenarios weigh alike, whatever their seed counts, and a score on a quartile counts in part.
     """
@@ -33,25 +33,28 @@ def interquartile_mean(scores: np.ndarray) -> np.ndarray:
     return 2 * (np.diff(edges, prepend=0.25) * np.take_along_axis(values, order, -1)).sum(axis=-1)
 
 
-def iqm_interval(scores: np.ndarray, less: np.ndarray | None = None) -> tuple[float, float]:
-    """The interquartile mean of `[seed, scenario]` scores, and its 95% half-width.
+def iqm_interval(scores: np.ndarray, baseline: np.ndarray | None = None) -> tuple[float, float]:
+    """Return the interquartile mean of `[seed, scenario]` scores, and its 95% half-width.
 
-    With `less`, another agent's scores on the same runs, it is of the difference of the two means.
-    Seeds are the unit, since scenarios share a seed's draws. The standard error is the jackknife's
-    or that of each seed's own mean, whichever is larger: trimming can hide a few seeds' spread.
+    With `baseline`, another agent's scores on the same runs, both are of the difference of the two
+    means. Seeds are the unit, since scenarios share a seed's draws. The standard error is the
+    jackknife's or that of the per-seed means, whichever is larger: trimming can hide a few seeds'
+    spread.
     """
 
-    def of(part: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        own = interquartile_mean(part(scores))
-        return own if less is None else own - interquartile_mean(part(less))
+    def statistic(select: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        iqm = interquartile_mean(select(scores))
+        return iqm if baseline is None else iqm - interquartile_mean(select(baseline))
 
     present = ~np.isnan(scores)
-    estimate, fewest = float(of(np.asarray)), present.sum(axis=0).min()
-    if fewest < 2:
+    estimate, min_seeds = float(statistic(np.asarray)), present.sum(axis=0).min()
+    if min_seeds < 2:
         return estimate, np.nan
-    seeds, whole = np.flatnonzero(present.any(axis=1)), present.all(axis=1)
-    left = [of(partial(np.delete, obj=seed, axis=0)) for seed in seeds]
-    variance = (len(seeds) - 1) * np.var(left)
-    if whole.sum() > 1:
-        variance = max(variance, of(lambda own: own[whole, None]).var(ddof=1) / whole.sum())
-    return estimate, float(_WIDENING * stdtrit(fewest - 1, 0.975) * np.sqrt(variance))
+    seeds, complete = np.flatnonzero(present.any(axis=1)), present.all(axis=1)
+    leave_one_out = [statistic(partial(np.delete, obj=seed, axis=0)) for seed in seeds]
+    variance = (len(seeds) - 1) * np.var(leave_one_out)
+    if complete.sum() > 1:
+        variance = max(
+            variance, statistic(lambda values: values[complete, None]).var(ddof=1) / complete.sum()
+        )
+    return estimate, float(_WIDENING * stdtrit(min_seeds - 1, 0.975) * np.sqrt(variance))

@@ -1,1 +1,1 @@
-"""What rows are measured against."""
+"""Reference values for scores: random scheduling, and ceilings that no scheduler exceeds."""

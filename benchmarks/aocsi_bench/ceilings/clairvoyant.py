@@ -1,33 +1,45 @@
-"""The ceiling on replayed logs: the top M users of each slot, chosen with hindsight."""
+"""The ceiling on replayed traces: the top M users of each slot, chosen with hindsight."""
 
 import numpy as np
 
-from aocsi_gym.engine.refereeing import Lane, Tables, hidden_row, move_channels, serve, services
+from aocsi_gym import Scenario
+from aocsi_gym.engine.recording import EnvState, Tables, move_channels, true_rows, user_arrays
 from aocsi_gym.engine.simulator import Simulator
+from aocsi_gym.extensions import unsupported
 from aocsi_gym.primitives.jit import lean_kernel
 from aocsi_gym.primitives.selection import top_m
 
+SUPPORTED_EXTENSIONS = ("replay",)
+
+
+def has_clairvoyant(scenario: Scenario) -> bool:
+    """Return whether the top M of each slot are a ceiling for the scenario."""
+    return not unsupported(scenario.extensions, SUPPORTED_EXTENSIONS)
+
 
 def play_clairvoyant(simulator: Simulator) -> tuple[float, float]:
-    """Per-slot throughput of the top M on this fading, and the mean of a random M on it."""
+    """Play one episode, and return the mean throughput per slot of the top M and of a random M."""
     scenario, tables = simulator.scenario, simulator.tables
     ranks = np.unique(tables.rates, return_inverse=True)[1]
-    best, everyone = _play(simulator.lane(0), tables, ranks, scenario.budget, scenario.horizon)
-    return best / scenario.horizon, everyone / scenario.horizon * scenario.budget / scenario.n_users
+    best, all_users = _play(simulator.state(0), tables, ranks, scenario.budget, scenario.horizon)
+    return (
+        best / scenario.horizon,
+        all_users / scenario.horizon * scenario.budget / scenario.n_users,
+    )
 
 
 @lean_kernel
 def _play(
-    lane: Lane, tables: Tables, ranks: np.ndarray, budget: int, horizon: int
+    state: EnvState, tables: Tables, ranks: np.ndarray, budget: int, horizon: int
 ) -> tuple[float, float]:
-    users, clock, work = lane.users, lane.clock, lane.work
-    best, everyone, guess = 0.0, 0.0, 0
+    (first_rows, hidden), chosen, work = true_rows(state), user_arrays(state)[2], state.work
+    best, all_users, guess = 0.0, 0.0, 0
     for _ in range(horizon):
-        move_channels(users, clock, tables, work[0])
-        for user in range(work.shape[1]):
-            row = hidden_row(users, user)
-            work[0, user] = ranks[row]
-            everyone += tables.rates[row]
-        guess = top_m(work[0], budget, services(users)[0], work[1], guess)
-        best += serve(users, clock, budget, tables)
-    return best, everyone
+        move_channels(state, tables)
+        for user in range(len(hidden)):
+            work[0, user] = ranks[first_rows[user] + hidden[user]]
+            all_users += tables.rates[first_rows[user] + hidden[user]]
+        guess = top_m(work[0], budget, chosen, work[1], guess)
+        for user in chosen[:budget]:
+            best += tables.rates[first_rows[user] + hidden[user]]
+    return best, all_users

@@ -1,4 +1,4 @@
-"""The choice between ceilings."""
+"""Choosing the tightest ceiling that can be computed."""
 
 from contextlib import suppress
 from typing import NamedTuple
@@ -15,10 +15,16 @@ MAX_EFFORT = 10_000
 
 
 class Ceiling(NamedTuple):
-    """A `value` per slot that no scheduler exceeds in expectation, and its `kind`."""
+    """A value that no scheduler exceeds in expectation, and how it was computed.
+
+    Attributes:
+        value: The ceiling, in the units of the scenario's objective, such as throughput per slot.
+        kind: `"optimum"` for the exact optimum, `"pairs"` for the pair ceiling, or `"bound"` for
+            the Lagrangian bound.
+    """
 
     value: float
-    kind: str  # "optimum", "pairs" or "bound"
+    kind: str
 
 
 def ceiling(
@@ -29,16 +35,34 @@ def ceiling(
     seed: int = 0,
     episode: int = 1,
 ) -> Ceiling:
-    """The tightest ceiling within reach, or one of the kind named.
+    """Return the tightest ceiling that can be computed for a scenario, or one of a given kind.
 
     Args:
         scenario: A built-in name, a TOML file or a `Scenario`.
-        kind: `"optimum"`, `"pairs"` or `"bound"`; `TooLarge` says why if it is out of reach. By
-            default, the first of those that is in reach, and pairs only if below the bound.
+        kind: `"optimum"`, `"pairs"` or `"bound"`. By default, the first of those that can be
+            computed, and pairs only if they are below the bound.
         effort: Multiplies the work of searching for the pair ceiling, a few seconds at 1. More
             is never looser. At 0, only multipliers that ship with the package are used.
-        seed: Whose statistics, if they are drawn.
-        episode: Whose statistics, if they change.
+        seed: The seed whose channel statistics are used, if they are drawn at random.
+        episode: The episode, from 1, whose statistics are used, if they change.
+
+    Returns:
+        The ceiling's value per slot, and its kind.
+
+    Raises:
+        TooLarge: If the `kind` asked for, or by default every kind, cannot be computed. The
+            message says why.
+        ValueError: If the scenario replays measured traces, or `kind` is unknown.
+
+    Example:
+        >>> from aocsi_bench import ceiling, upper_bound
+        >>> from aocsi_gym import load_scenario
+        >>> scenario = load_scenario("trap").resized(horizon=10)
+        >>> bound = ceiling(scenario, "bound")
+        >>> bound.kind
+        'bound'
+        >>> bound.value == upper_bound(scenario)
+        True
     """
     scenario = markov_scenario(scenario, seed, episode)
     if kind is not None:
@@ -54,7 +78,10 @@ def ceiling(
 
 
 def at_horizon(scenario: Scenario, kind: str, horizon: int, effort: int = 1) -> float:
-    """A kind of ceiling for episodes of another length. Pairs keep the scenario's multipliers."""
+    """Return the ceiling of this `kind` for episodes of `horizon` slots.
+
+    The pair ceiling keeps the multipliers of the scenario's own horizon.
+    """
     if kind not in KINDS:
         raise ValueError(unknown("kind of ceiling", kind, KINDS))
     effort = whole_number("effort", effort, 0, MAX_EFFORT)

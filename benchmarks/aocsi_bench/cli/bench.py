@@ -1,4 +1,4 @@
-"""`aocsi bench`."""
+"""The `aocsi bench` command, which runs and ranks agents."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -42,7 +42,8 @@ def bench(
     effort: Annotated[
         int | None,
         Option(
-            help="Of the search for a tighter ceiling; 0 for none. [default: the folder's, or 1]"
+            help="How hard to search for a tighter ceiling; 0 for no search. "
+            "[default: the folder's, or 1]"
         ),
     ] = None,
     jobs: Jobs = 1,
@@ -52,8 +53,8 @@ def bench(
     ] = None,
     reuse: Reuse = False,
 ) -> None:
-    """Run agents on scenarios, rank them, and write logs and a report. Rerun it to resume."""
-    from aocsi_bench.entrants.offers import entrants_of
+    """Run agents on scenarios, rank them, and write curves and a report. Rerun to resume."""
+    from aocsi_bench.agent_specs.parsing import agent_specs_of
     from aocsi_bench.sweep.evaluate import protocol_of, scenarios_of, seeds_of
     from aocsi_bench.sweep.suites import load_suite
     from aocsi_bench.sweep.sweep import Sweep
@@ -61,14 +62,15 @@ def bench(
     plan = load_suite(suite or "starter")
     if suite is None:  # the defaults must not need torch
         plan.agents.remove("ppo")
-    agents = agent or plan.agents
-    sizes = {"n_users": n_users, "budget": budget, "max_age": max_age, "objective": objective}
+    overrides = {"n_users": n_users, "budget": budget, "max_age": max_age, "objective": objective}
     scenarios = scenarios_of(
-        scenario or plan.scenarios, horizon=_or(horizon, plan.horizon), **sizes
+        scenario or plan.scenarios, horizon=_or(horizon, plan.horizon), **overrides
     )
     protocol = protocol_of(_or(episodes, plan.episodes), _or(eval_episodes, plan.eval_episodes))
-    chosen = seeds_of(range(first_seed, first_seed + _or(seeds, plan.seeds)))
-    sweep = Sweep(entrants_of(agents), scenarios, chosen, protocol, effort, reuse)
+    chosen_seeds = seeds_of(range(first_seed, first_seed + _or(seeds, plan.seeds)))
+    sweep = Sweep(
+        agent_specs_of(agent or plan.agents), scenarios, chosen_seeds, protocol, effort, reuse
+    )
     title = Path(suite).stem if suite else scenarios[0].name
     results, out = sweep.run_command(out, title, jobs, scheduler)
     show_results(results, out)

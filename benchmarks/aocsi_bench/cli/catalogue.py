@@ -1,4 +1,4 @@
-"""`aocsi list`."""
+"""The `aocsi list` command, which lists the built-in scenarios, agents and suites."""
 
 import inspect
 
@@ -8,7 +8,7 @@ import typer
 def list_all() -> None:
     """List the built-in scenarios, agents and suites."""
     from aocsi_agents.registry import AGENTS
-    from aocsi_bench.analysis.text_table import aligned
+    from aocsi_bench.display.text_table import aligned
     from aocsi_bench.sweep.suites import built_in_suites
     from aocsi_gym import load_scenario, scenario_names
 

@@ -1,4 +1,4 @@
-"""`aocsi fit`."""
+"""The `aocsi fit` command, which fits a scenario to measured channel traces."""
 
 import shlex
 from pathlib import Path
@@ -60,8 +60,8 @@ def fit(
     sheet: Annotated[str | None, Option(help="The worksheet, if several fit.")] = None,
     force: Annotated[bool, Option("--force", help="Overwrite the output files.")] = False,
 ) -> None:
-    """Fit Markov channels to logs, and write a scenario."""
-    from aocsi_bench.logs import fitting
+    """Fit Markov channels to measured logs, and write a scenario."""
+    from aocsi_bench.traces.fitting import fit as fitting
 
     for path in (out, _plot_path(out)) if out else ():
         if path.resolve() in [file.resolve() for file in files]:

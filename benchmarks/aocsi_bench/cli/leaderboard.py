@@ -1,4 +1,4 @@
-"""`aocsi leaderboard`."""
+"""The `aocsi leaderboard` command, which ranks users' agents among the built-in ones."""
 
 from pathlib import Path
 from typing import Annotated
@@ -25,9 +25,9 @@ def leaderboard(
     reuse: Reuse = False,
 ) -> None:
     """Print the leaderboard, with your own agents beside it. Only yours are run."""
-    from aocsi_bench.sweep.challenge import beside
+    from aocsi_bench.sweep.challenge import run_leaderboard
 
-    text, failed, out = beside(
+    text, failed, out = run_leaderboard(
         agent or [], suite, scenario or [], seeds, out, jobs, scheduler, reuse
     )
     typer.echo(text)

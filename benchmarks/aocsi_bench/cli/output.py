@@ -20,14 +20,14 @@ def show_results(results: Any, out: Path) -> None:
 
 
 def show_curves(out: Path) -> None:
-    """Say how to see a folder's curves."""
+    """Print the command that shows a folder's curves in TensorBoard."""
     typer.echo(f"Curves: {_tensorboard()} --logdir {shlex.quote(str(out / 'tb'))}")
 
 
 def _tensorboard() -> str:
-    """How to start the TensorBoard that is installed beside this Python."""
-    beside = Path(sys.executable).with_name("tensorboard")
-    if shutil.which("tensorboard") == str(beside) or not beside.exists():
+    """Return the command that starts the TensorBoard installed beside this Python."""
+    program = Path(sys.executable).with_name("tensorboard")
+    if shutil.which("tensorboard") == str(program) or not program.exists():
         return "tensorboard"
-    inside = beside.is_relative_to(Path.cwd())
-    return shlex.quote(str(beside.relative_to(Path.cwd()) if inside else beside))
+    inside = program.is_relative_to(Path.cwd())
+    return shlex.quote(str(program.relative_to(Path.cwd()) if inside else program))

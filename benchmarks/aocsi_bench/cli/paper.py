@@ -1,4 +1,4 @@
-"""`aocsi paper`."""
+"""The `aocsi paper` command, which reproduces the paper's figures."""
 
 from pathlib import Path
 from typing import Annotated

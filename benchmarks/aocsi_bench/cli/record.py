@@ -1,4 +1,4 @@
-"""`aocsi record`."""
+"""The `aocsi record` command, which records an unchanged training script."""
 
 from itertools import pairwise
 from pathlib import Path
@@ -20,7 +20,7 @@ def record(
     ] = None,
     seed: Annotated[int, Option(help="The run's seed, which picks the fading.")] = 0,
     episodes: Annotated[
-        int | None, Option(help="The budget that figures cover. [default: the folder's, or 100]")
+        int | None, Option(help="The training budget to score. [default: the folder's, or 100]")
     ] = None,
     n_users: Users = None,
     budget: Budget = None,
@@ -29,26 +29,31 @@ def record(
     objective: Objective = None,
     out: Annotated[Path, Option(help="The run folder.")] = Path("runs/recorded"),
 ) -> None:
-    """Run an unchanged training script, and meter all its environments into one run."""
+    """Run an unchanged training script, and store all that its environments play as one run."""
     from aocsi_bench.analysis.combine import load_results
     from aocsi_bench.store.folder import RunFolder
     from aocsi_bench.sweep.evaluate import protocol_of, scenarios_of, seeds_of
     from aocsi_bench.sweep.recording import Recording
     from aocsi_gym.model.checks import check_name
 
-    sizes = {"n_users": n_users, "budget": budget, "horizon": horizon, "max_age": max_age}
-    changed: dict[str, Any] = sizes | {"objective": objective}
-    if scenario is None and any(size is not None for size in changed.values()):
+    overrides: dict[str, Any] = {
+        "n_users": n_users,
+        "budget": budget,
+        "horizon": horizon,
+        "max_age": max_age,
+        "objective": objective,
+    }
+    if scenario is None and any(value is not None for value in overrides.values()):
         raise ValueError(
             "--n-users, --budget, --horizon, --max-age and --objective need a --scenario"
         )
     name = _name_of(command) if name is None else name
     check_name("--name", name, ValueError)
-    loaded = None if scenario is None else scenarios_of(scenario, **changed)[0]
+    loaded = None if scenario is None else scenarios_of(scenario, **overrides)[0]
     stored = RunFolder.read(out).settings["scenarios"] if (out / "run.json").exists() else {}
-    like: dict = stored.get(loaded and loaded.name) or next(iter(stored.values()), {})
-    if episodes is None or episodes == like.get("episodes"):
-        protocol = protocol_of(like.get("episodes", 100), like.get("eval_episodes"))
+    settings: dict = stored.get(loaded and loaded.name) or next(iter(stored.values()), {})
+    if episodes is None or episodes == settings.get("episodes"):
+        protocol = protocol_of(settings.get("episodes", 100), settings.get("eval_episodes"))
     else:
         protocol = protocol_of(episodes, None)
     code = Recording(command, name, loaded, seeds_of([seed])[0], protocol, out).run()

@@ -1,4 +1,4 @@
-"""`aocsi report`."""
+"""The `aocsi report` command, which writes a report from run folders."""
 
 from pathlib import Path
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""`aocsi show`."""
+"""The `aocsi show` command, which describes a scenario."""
 
 from typing import Annotated
 
@@ -15,8 +15,8 @@ def show(
     horizon: Horizon = None,
     max_age: MaxAge = None,
     objective: Objective = None,
-    seed: Annotated[int, Option(min=0, help="Whose statistics, if they are drawn.")] = 0,
-    episode: Annotated[int, Option(min=1, help="Whose statistics, if they change.")] = 1,
+    seed: Annotated[int, Option(min=0, help="The seed to show, if statistics are drawn.")] = 0,
+    episode: Annotated[int, Option(min=1, help="The episode to show, if statistics change.")] = 1,
 ) -> None:
     """Print a scenario's channels, ceiling, price and index tables."""
     from aocsi_bench.report.describe import describe

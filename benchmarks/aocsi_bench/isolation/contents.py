@@ -37,36 +37,38 @@ class Contents(RunPacker):
         self.fingerprint = digest(state.digest())
 
     def shares_memory_with_torch(self) -> bool:
-        """Return whether a tensor is in an array's memory. Pickling would part the two."""
+        """Return whether a tensor is in an array's memory. Pickling would separate them."""
         spans = [(array.ctypes.data, array.nbytes) for array in self._arrays]
         return any(0 <= at - start < size for at in self._tensor_addresses for start, size in spans)
 
-    def persistent_id(self, thing: Any) -> Any:
-        if type(thing) is str:  # or the pickle would tell which equal texts are one object
-            return ascii(thing).encode()
-        if isinstance(thing, set | frozenset):
-            return sorted(thing, key=repr)
-        if isinstance(thing, types.CodeType):  # without its file, which names a notebook's cell
-            return [thing.co_code, thing.co_names, thing.co_consts]
-        if is_generator(thing) and id(thing) not in self.global_generators:
-            self.generators.append(thing)
+    def persistent_id(self, obj: Any) -> Any:
+        """Return a repeatable stand-in for `obj`, or None, and collect generators and arrays."""
+        if type(obj) is str:  # or the pickle would tell which equal strings are one object
+            return ascii(obj).encode()
+        if isinstance(obj, set | frozenset):
+            return sorted(obj, key=repr)
+        if isinstance(obj, types.CodeType):  # without its file, which names a notebook's cell
+            return [obj.co_code, obj.co_names, obj.co_consts]
+        if is_generator(obj) and id(obj) not in self.global_generators:
+            self.generators.append(obj)
             return b"generator"
-        if type(thing) is np.ndarray:
-            self._arrays.append(thing)
-        if (torch := sys.modules.get("torch")) and isinstance(thing, torch.Tensor):
-            values = thing.detach().cpu().to_dense().contiguous()
+        if type(obj) is np.ndarray:
+            self._arrays.append(obj)
+        if (torch := sys.modules.get("torch")) and isinstance(obj, torch.Tensor):
+            values = obj.detach().cpu().to_dense().contiguous()
             self._tensor_addresses.append(values.data_ptr())
-            return [tuple(thing.shape), values.flatten().view(torch.uint8).numpy().tobytes()]
-        return [thing.py_func] if type(thing).__name__ == "CPUDispatcher" else None
+            return [tuple(obj.shape), values.flatten().view(torch.uint8).numpy().tobytes()]
+        return [obj.py_func] if type(obj).__name__ == "CPUDispatcher" else None
 
-    def reducer_override(self, thing: Any) -> Any:
+    def reducer_override(self, obj: Any) -> Any:
+        """Reduce `obj` for the digest. What cannot be pickled counts by the name of its type."""
         try:
-            reduced = super().reducer_override(thing)
-            if reduced is NotImplemented and not isinstance(thing, type | types.FunctionType):
-                reducer = self.dispatch_table.get(type(thing))
-                return reducer(thing) if reducer else thing.__reduce_ex__(4)
+            reduced = super().reducer_override(obj)
+            if reduced is NotImplemented and not isinstance(obj, type | types.FunctionType):
+                reducer = self.dispatch_table.get(type(obj))
+                return reducer(obj) if reducer else obj.__reduce_ex__(4)
         except Exception:
-            return str, (type(thing).__name__,)
-        if isinstance(thing, type) and reduced is not NotImplemented:
-            return str, (thing.__qualname__,), (thing.__bases__, reduced[2:3])  # less a random id
+            return str, (type(obj).__name__,)
+        if isinstance(obj, type) and reduced is not NotImplemented:
+            return str, (obj.__qualname__,), (obj.__bases__, reduced[2:3])  # without a random id
         return reduced

@@ -25,10 +25,10 @@ def content_digest(content: bytes) -> str:
     return digest(hashlib.sha256(content).digest())
 
 
-_PLAYING_STAGES = ("isolation", "entrants", "play", "ceilings")
+_RESULT_PACKAGES = ("isolation", "agent_specs", "rollout", "ceilings")
 _FOLDERS = [Path(package.__file__ or "").parent for package in (aocsi_gym, aocsi_agents)]
-_FOLDERS += [Path(__file__).parents[1] / stage for stage in _PLAYING_STAGES]
-# Of all of our source that decides a run's result.
+_FOLDERS += [Path(__file__).parents[1] / package for package in _RESULT_PACKAGES]
+# The digest of all of our source that decides a run's result.
 OUR_DIGEST = digest(
     *(
         file.read_bytes().replace(b"\r", b"")

@@ -60,32 +60,33 @@ class Packer(cloudpickle.Pickler):
         loaded = {"random", "numpy", "torch"} & sys.modules.keys()
         self.global_generators = {id(global_generator(name)): name for name in loaded}
 
-    def reducer_override(self, thing: Any) -> Any:
-        if id(thing) in self.global_generators:
-            return global_generator, (self.global_generators[id(thing)],)
-        if type(thing) is _CACHED_FUNCTION and (
-            thing.__module__ in self.modules or "<" in thing.__qualname__
+    def reducer_override(self, obj: Any) -> Any:
+        """Pickle global generators by name, and the user's cached functions without caches."""
+        if id(obj) in self.global_generators:
+            return global_generator, (self.global_generators[id(obj)],)
+        if type(obj) is _CACHED_FUNCTION and (
+            obj.__module__ in self.modules or "<" in obj.__qualname__
         ):
-            if self.warns and thing.cache_info().currsize:
+            if self.warns and obj.cache_info().currsize:
                 warnings.warn(
-                    f"what {thing.__qualname__} has cached cannot be pickled, so it will be called "
+                    f"what {obj.__qualname__} has cached cannot be pickled, so it will be called "
                     "again. If a cached object was changed afterwards, keep that in a variable",
                     stacklevel=2,
                 )
-            return _cached, (thing.__wrapped__, thing.cache_parameters())
-        return super().reducer_override(thing)
+            return _cached, (obj.__wrapped__, obj.cache_parameters())
+        return super().reducer_override(obj)
 
 
 class _SavingPacker(Packer):
-    def reducer_override(self, thing: Any) -> Any:
-        if isinstance(thing, types.FunctionType) and thing.__module__ in self.modules:
-            for name in _modules_used(thing.__code__, thing.__globals__) & self.modules.keys():
+    def reducer_override(self, obj: Any) -> Any:
+        if isinstance(obj, types.FunctionType) and obj.__module__ in self.modules:
+            for name in _modules_used(obj.__code__, obj.__globals__) & self.modules.keys():
                 warnings.warn(
-                    f"{thing.__qualname__} looks up the module {name} as it runs, so the saved "
+                    f"{obj.__qualname__} looks up the module {name} as it runs, so the saved "
                     "agent will read that from its file, without what training has changed in it",
                     stacklevel=2,
                 )
-        return super().reducer_override(thing)
+        return super().reducer_override(obj)
 
 
 class RunPacker(Packer):
@@ -104,50 +105,49 @@ class RunPacker(Packer):
         self.globals_ref |= {id(vars(each)): _Globals(each) for each in self.modules.values()}
         self.definitions: list[tuple[_Globals, str, Any]] = []
 
-    def reducer_override(self, thing: Any) -> Any:
-        if isinstance(thing, types.ModuleType) and thing in self.modules.values():
-            variables = {key: value for key, value in vars(thing).items() if key[:2] != "__"}
-            return _module, _Globals(thing).identity, variables
-        if isinstance(thing, type | types.FunctionType) and thing.__module__ in self.modules:
-            home, name = self.modules[thing.__module__], thing.__qualname__
-            if vars(home).get(name) is thing:
-                self.definitions.append((_Globals(home), name, thing))
-        if isinstance(thing, types.FunctionType) and thing.__module__ in self.modules:
-            for name in sorted(
-                _modules_used(thing.__code__, thing.__globals__) & self.modules.keys()
-            ):
+    def reducer_override(self, obj: Any) -> Any:
+        """Pickle the user's modules by value and array views as views, and collect definitions."""
+        if isinstance(obj, types.ModuleType) and obj in self.modules.values():
+            variables = {key: value for key, value in vars(obj).items() if key[:2] != "__"}
+            return _module, _Globals(obj).identity, variables
+        if isinstance(obj, type | types.FunctionType) and obj.__module__ in self.modules:
+            home, name = self.modules[obj.__module__], obj.__qualname__
+            if vars(home).get(name) is obj:
+                self.definitions.append((_Globals(home), name, obj))
+        if isinstance(obj, types.FunctionType) and obj.__module__ in self.modules:
+            for name in sorted(_modules_used(obj.__code__, obj.__globals__) & self.modules.keys()):
                 self.definitions.append((_Globals(self.modules[name]), "", self.modules[name]))
-        if isinstance(thing, types.CodeType):  # cloudpickle would drop its file from tracebacks
-            return marshal.loads, (marshal.dumps(thing),)
-        whole = thing.base if type(thing) is np.ndarray else None
-        if type(whole) is np.ndarray and whole.flags.forc and thing.size and whole.dtype != object:
-            offset = thing.ctypes.data - whole.ctypes.data
-            return _view, (whole, thing.shape, thing.dtype, offset, thing.strides)
-        return super().reducer_override(thing)
+        if isinstance(obj, types.CodeType):  # cloudpickle would drop its file from tracebacks
+            return marshal.loads, (marshal.dumps(obj),)
+        base = obj.base if type(obj) is np.ndarray else None
+        if type(base) is np.ndarray and base.flags.forc and obj.size and base.dtype != object:
+            offset = obj.ctypes.data - base.ctypes.data
+            return _view, (base, obj.shape, obj.dtype, offset, obj.strides)
+        return super().reducer_override(obj)
 
 
-def pack(thing: Any) -> bytes:
-    """Return `thing` as a pickle that loads without the user's files."""
+def pack(obj: Any) -> bytes:
+    """Return `obj` as a pickle that loads without the user's files."""
     with users_code_by_value() as modules:
-        _SavingPacker(file := io.BytesIO(), modules).dump(thing)
+        _SavingPacker(file := io.BytesIO(), modules).dump(obj)
     return file.getvalue()
 
 
-def pack_for_run(thing: Any) -> bytes:
-    """Return `thing` as a pickle for `unpack_in_run`."""
+def pack_for_run(obj: Any) -> bytes:
+    """Return `obj` as a pickle for `unpack_in_run`."""
     with users_code_by_value() as modules:
         packer = RunPacker(file := io.BytesIO(), modules)
-        packer.dump((thing, packer.definitions))  # the list is full by the time that it is reached
+        packer.dump((obj, packer.definitions))  # the list is full by the time that it is reached
     return file.getvalue()
 
 
 def unpack_in_run(packed: bytes) -> Any:
     """Load what `pack_for_run` made. This changes the user's modules, and `__main__`."""
-    thing, definitions = cloudpickle.loads(packed)
+    obj, definitions = cloudpickle.loads(packed)
     for variables, name, definition in definitions:
         if name:
             variables[name] = definition
-    return thing
+    return obj
 
 
 def _modules_used(code: types.CodeType, variables: dict[str, Any]) -> set[str]:
@@ -168,28 +168,28 @@ class _Globals:
     """Stands in a pickle for the globals of a module."""
 
     def __init__(self, module: types.ModuleType) -> None:
-        place = {key: vars(module).get(key) for key in ("__file__", "__package__")}
-        self.identity = module.__name__, {key: value for key, value in place.items() if value}
+        location = {key: vars(module).get(key) for key in ("__file__", "__package__")}
+        self.identity = module.__name__, {key: value for key, value in location.items() if value}
 
     def __reduce__(self) -> tuple:
         return _globals_of, self.identity
 
 
-def _module(name: str, place: dict[str, str]) -> types.ModuleType:
+def _module(name: str, location: dict[str, str]) -> types.ModuleType:
     if name not in SCRIPTS:
         with suppress(Exception, SystemExit):  # all that the agent uses is in the pickle anyway
             return importlib.import_module(name)
     module = sys.modules.setdefault(name, types.ModuleType(name))
-    vars(module).update(place)
+    vars(module).update(location)
     return module
 
 
-def _globals_of(name: str, place: dict[str, str]) -> dict[str, Any]:
-    return vars(_module(name, place))
+def _globals_of(name: str, location: dict[str, str]) -> dict[str, Any]:
+    return vars(_module(name, location))
 
 
-def _view(whole: np.ndarray, shape: tuple, dtype: Any, offset: int, strides: tuple) -> np.ndarray:
-    return np.ndarray(shape, dtype, whole.ravel("K"), offset, strides)
+def _view(base: np.ndarray, shape: tuple, dtype: Any, offset: int, strides: tuple) -> np.ndarray:
+    return np.ndarray(shape, dtype, base.ravel("K"), offset, strides)
 
 
 def _cached(function: Any, parameters: dict[str, Any]) -> Any:

@@ -1,4 +1,4 @@
-"""Giving every random generator that an agent can draw from the run's seed."""
+"""Seeding every random generator that an agent can draw from with the seed of its run."""
 
 import importlib.util
 import pickle
@@ -19,17 +19,17 @@ _NUMPY_GENERATORS = (
     np.random.RandomState,
     np.random.SeedSequence,
 )
-_AGENTS_GENERATORS = 2  # a spawn key: 1 is that of `Agent.rng`
+_SPAWN_KEY = 2  # for the generators that an agent holds; 1 is that of `Agent.rng`
 
 
-def is_generator(thing: Any) -> bool:
-    """Return whether `thing` is a random generator of Python, NumPy or torch."""
+def is_generator(obj: Any) -> bool:
+    """Return whether `obj` is a random generator of Python, NumPy or torch."""
     of_torch = getattr(sys.modules.get("torch"), "Generator", ())
-    return isinstance(thing, (random.Random, *_NUMPY_GENERATORS)) or type(thing) is of_torch
+    return isinstance(obj, (random.Random, *_NUMPY_GENERATORS)) or type(obj) is of_torch
 
 
 def reseed(generators: Iterable[Any], seed: int) -> None:
-    """Give each generator a stream that depends only on `seed` and on its place in the list.
+    """Give each generator a stream that depends only on `seed` and on its position in the list.
 
     Generators that are in the same state, as for common random numbers, get the same stream.
     """
@@ -37,7 +37,7 @@ def reseed(generators: Iterable[Any], seed: int) -> None:
     states = [_state_of(generator) for generator in inner]
     numbers = {state: number for number, state in enumerate(dict.fromkeys(states))}
     for generator, state in zip(inner, states, strict=True):
-        stream = np.random.SeedSequence(seed, spawn_key=(_AGENTS_GENERATORS, numbers[state]))
+        stream = np.random.SeedSequence(seed, spawn_key=(_SPAWN_KEY, numbers[state]))
         if isinstance(generator, np.random.SeedSequence):
             type(generator).__init__(generator, seed, spawn_key=stream.spawn_key)
         elif isinstance(generator, np.random.BitGenerator):
@@ -92,6 +92,7 @@ class _AfterTorch:
         self._call, self._searching = call, False
 
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
+        """Return torch's module spec with the call added to its loader, or None for any other."""
         if name != "torch" or self._searching:
             return None
         self._searching = True

@@ -1,4 +1,4 @@
-"""Users' own modules: telling them from libraries, and importing them from text that is held."""
+"""Users' modules: telling them from libraries, and importing them from a snapshot of their text."""
 
 import importlib.util
 import sys
@@ -82,6 +82,7 @@ class Sources:
         return None
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        """Return the import spec of a module, and keep its text if it is the user's."""
         spec = None if name in self.held else PathFinder.find_spec(name, path)
         if spec and spec.origin and is_users_file(name, spec.origin):
             self.held[name] = spec.origin, Path(spec.origin).read_bytes()
@@ -93,11 +94,13 @@ class Sources:
         return spec
 
     def is_package(self, name: str) -> bool:
+        """Return whether a held module is a package."""
         return self.held[name][0].endswith("__init__.py")
 
     def create_module(self, spec: ModuleSpec) -> None:
-        return None
+        """Let Python create the module in its default way."""
 
     def exec_module(self, module: types.ModuleType) -> None:
+        """Run the module's held text."""
         file, source = self.held[module.__name__]
         exec(compile(source, file, "exec", dont_inherit=True), vars(module))

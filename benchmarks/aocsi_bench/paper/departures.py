@@ -6,27 +6,27 @@ import numpy as np
 
 from aocsi_agents.index.evidence import WANTED
 from aocsi_agents.learners.online import OnlineMGF
-from aocsi_agents.planning.induction import make_arms
+from aocsi_agents.planning.arms import make_arms
 from aocsi_agents.planning.prices import minimise_dual, start_value
 from aocsi_bench.analysis.stats import interval
-from aocsi_bench.analysis.text_table import Table, plus_minus
 from aocsi_bench.ceilings.lagrangian import upper_bound
+from aocsi_bench.display.text_table import Table, plus_minus
 from aocsi_bench.paper.data import Curves, last_tenth
 from aocsi_bench.paper.settings import PRINTED_WHITTLE, Scale
 from aocsi_bench.sweep.evaluate import evaluate
 from aocsi_gym import Scenario, load_scenario
-from aocsi_gym.engine.kinds import kinds_of, matrix_powers
+from aocsi_gym.model.user_classes import matrix_powers, user_classes_of
 
 
 class _PrintedPriceUpdate(OnlineMGF):
-    """Subtracts M, not M·H, from an episode's activations."""
+    """Online-MGF with the printed price update, which subtracts M, not M·H, from activations."""
 
     def _excess_demand(self) -> float:
         return (self.evidence.totals[WANTED] - self.problem.budget) / self.slot
 
 
 class _PrintedRadius(OnlineMGF):
-    """Counts only the visits that found state 0 or 1."""
+    """Online-MGF with the printed radius, which counts only visits that found state 0 or 1."""
 
     def confidence_sets(self, ages: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         (centres, radius), counts = super().confidence_sets(ages), self.counts[:, :ages]
@@ -35,9 +35,14 @@ class _PrintedRadius(OnlineMGF):
 
 
 def departures_table(scale: Scale, out: Path, jobs: int) -> Table:
-    """Throughput per slot as printed and as built, or the formula's value."""
+    """Return a table that compares each formula as printed in the paper and as built here.
+
+    It gives final throughput per slot, or the formula's value. Runs are stored in `out`.
+    """
     horizon = scale.horizons[1]
-    small, three = (load_scenario(name, horizon=horizon) for name in ("onoff-small", "three-state"))
+    small, three_state = (
+        load_scenario(name, horizon=horizon) for name in ("onoff-small", "three-state")
+    )
     positive = "mgf(positive_only=True)"
     comparisons = [
         (
@@ -48,10 +53,10 @@ def departures_table(scale: Scale, out: Path, jobs: int) -> Table:
         ),
         ("Price update, serving the M highest", small, "printed price", "online-mgf"),
         ("Positive gains only", small, positive, "mgf"),
-        ("Positive gains only", three, positive, "mgf"),
+        ("Positive gains only", three_state, positive, "mgf"),
         ("Whittle index", small, PRINTED_WHITTLE, "whittle"),
         ("Online Whittle index", small, 'online-whittle(formula="paper")', "online-whittle"),
-        ("Visits counted in the radius", three, "printed radius", "online-mgf"),
+        ("Visits counted in the radius", three_state, "printed radius", "online-mgf"),
     ]
     printed = {
         "printed price, positive only": _PrintedPriceUpdate(positive_only=True),
@@ -59,12 +64,12 @@ def departures_table(scale: Scale, out: Path, jobs: int) -> Table:
         "printed radius": _PrintedRadius(),
     }
     rows = [["formula", "measure", "as printed", "as built"]]
-    for scenario in (small, three):
-        own = [row for row in comparisons if row[1] is scenario]
-        agents = {name: printed.get(name, name) for row in own for name in row[2:]}
+    for scenario in (small, three_state):
+        selected = [row for row in comparisons if row[1] is scenario]
+        agents = {name: printed.get(name, name) for row in selected for name in row[2:]}
         sizes = scenario, scale.episodes, scale.seeds
         curves = Curves(evaluate(agents, *sizes, out=out, jobs=jobs, effort=0))
-        for title, _, *pair in own:
+        for title, _, *pair in selected:
             finals = (interval(last_tenth(curves.of(scenario, agent))) for agent in pair)
             cells = [plus_minus(float(mean), float(width)) for mean, width in finals]
             rows.append([title, f"final throughput of {pair[1]} on {scenario.name}", *cells])
@@ -96,9 +101,11 @@ def departures_table(scale: Scale, out: Path, jobs: int) -> Table:
 
 
 def _truncated_bound(scenario: Scenario, budget: int) -> float:
-    kinds = kinds_of(scenario.users)
-    arms = make_arms(matrix_powers(kinds.transition, scenario.max_age), kinds.rates, kinds.n_states)
-    start = kinds.stationary * np.bincount(kinds.of_user)[:, None]
+    classes = user_classes_of(scenario.users)
+    arms = make_arms(
+        matrix_powers(classes.transition, scenario.max_age), classes.rates, classes.n_states
+    )
+    start = classes.stationary * np.bincount(classes.of_user)[:, None]
     return minimise_dual(
-        lambda price: start_value(arms, start, price, scenario.horizon), budget, kinds.rates.max()
+        lambda price: start_value(arms, start, price, scenario.horizon), budget, classes.rates.max()
     )[1]

@@ -5,30 +5,30 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from aocsi_bench.analysis.text_table import as_markdown, as_text
-from aocsi_bench.paper.claims import claims_table
-from aocsi_bench.paper.data import Curves
-from aocsi_bench.paper.departures import departures_table
-from aocsi_bench.paper.settings import AGENTS, FULL, PRINTED_WHITTLE, QUICK, SIZES, figures
-from aocsi_bench.report.style import (
+from aocsi_bench.display.style import (
     Styles,
     add_legend,
-    band,
     new_figure,
     save_figure,
     styled,
     styles_for,
 )
+from aocsi_bench.display.text_table import as_markdown, as_text
+from aocsi_bench.paper.claims import claims_table
+from aocsi_bench.paper.data import Curves
+from aocsi_bench.paper.departures import departures_table
+from aocsi_bench.paper.settings import AGENTS, FULL, PRINTED_WHITTLE, QUICK, SIZES, figures
+from aocsi_bench.report.figures import band
 from aocsi_bench.sweep.evaluate import evaluate
 from aocsi_gym import Scenario
 from aocsi_gym.io.files import write_atomically
 
 
 def reproduce(out: Path, quick: bool, jobs: int) -> str:
-    """Fill the run folder `out`, and return the text to print."""
+    """Run the paper's experiments into the run folder `out`, and return the text to print."""
     scale = QUICK if quick else FULL
     settings = figures(scale)
-    everywhere = [scenario for group in settings.values() for scenario in group]
+    all_scenarios = [scenario for group in settings.values() for scenario in group]
     results = [
         evaluate(
             agents,
@@ -41,12 +41,17 @@ def reproduce(out: Path, quick: bool, jobs: int) -> str:
             jobs=jobs,
             progress=True,
         )
-        for agents, scenarios in ((AGENTS, everywhere), ([PRINTED_WHITTLE], settings["onoff-p1"]))
+        for agents, scenarios in (
+            (AGENTS, all_scenarios),
+            ([PRINTED_WHITTLE], settings["onoff-p1"]),
+        )
     ]
     curves, styles = Curves(*results), styles_for([*AGENTS, PRINTED_WHITTLE])
     with styled():
         for name, scenarios in settings.items():
-            shown = {agent: own for agent, own in styles.items() if curves.has(scenarios[0], agent)}
+            shown = {
+                agent: style for agent, style in styles.items() if curves.has(scenarios[0], agent)
+            }
             draw = _over_budgets if name == "onoff-budget" else _over_episodes
             figure = draw(curves, scenarios, shown)
             add_legend(figure, shown)

@@ -13,7 +13,7 @@ BUDGETS = tuple(range(10, 100, 10))
 
 @dataclass(frozen=True)
 class Scale:
-    """How much to run. `horizons` stand for the paper's 100, 1000 and 10000."""
+    """The size of the experiments. `horizons` stand for the paper's 100, 1000 and 10000."""
 
     horizons: tuple[int, int, int]
     episodes: int
@@ -26,14 +26,16 @@ QUICK = Scale((30, 100, 300), episodes=10, seeds=2, coverage_seeds=10)
 
 
 def figures(scale: Scale) -> dict[str, list[Scenario]]:
-    """Each figure's scenarios. One that two figures share has one name, and runs once."""
+    """Return each figure's scenarios. One that two figures share has one name, and runs once."""
     longest = scale.horizons[-1]
 
     def sized(base: str | Scenario, n_users: int, budget: int, horizon: int = longest) -> Scenario:
+        """Return the scenario resized, with its sizes in its name."""
         scenario = load_scenario(base, n_users=n_users, budget=budget, horizon=horizon)
         return scenario.renamed(f"{scenario.name} N={n_users} M={budget} H={horizon}")
 
     def with_first_class(p: float) -> Scenario:
+        """Return `onoff` with its first user class staying ON with probability `p`."""
         first, *_, second = load_scenario("onoff").users
         users = [Channel.on_off(p, first.transition[0, 1]), second]
         return sized(Scenario(users, 1, name=f"onoff p1={p}"), *SIZES[0])

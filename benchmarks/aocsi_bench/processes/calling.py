@@ -1,4 +1,4 @@
-"""The caller's side of a new process: starting it, passing on what it says, and ending it."""
+"""The caller's side of a new process: starting it, relaying its output, and ending it."""
 
 import codecs
 import linecache
@@ -18,9 +18,9 @@ from typing import Any, TypeVar
 
 from aocsi_bench.processes import child
 from aocsi_gym.io.active_run import HARNESS_VARIABLE
-from aocsi_gym.primitives.cold_start import NOTICE
+from aocsi_gym.primitives.compile_notice import NOTICE
 
-START_METHOD_VARIABLE = "AOCSI_START_METHOD"  # "spawn" does without the fork server
+START_METHOD_VARIABLE = "AOCSI_START_METHOD"  # "spawn" avoids the fork server
 ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
 _TIME_TO_EXIT = 10.0  # seconds after its result, for exit handlers such as a logger's upload
 _TIME_TO_STOP = 3.0  # seconds after a signal
@@ -35,7 +35,7 @@ if sys.platform == "linux":
 
 
 class ProcessDied(OSError):
-    """A process ended without a result."""
+    """Raised when a process ends without a result."""
 
 
 def prepare_for_calls() -> None:
@@ -76,10 +76,10 @@ def call_in_new_process(
         code = process.exit_code
         how = f"exit code {code}" if code is None or code >= 0 else signal.Signals(-code).name
         raise ProcessDied(f"its process died ({how}: a crash, or out of memory)")
-    kind, value, modules = process.outcome
+    event, value, modules = process.outcome
     if _fork_server is not None:
         _fork_server.want(modules)
-    if kind == "raised":
+    if event == "raised":
         raise value
     return value
 
@@ -107,37 +107,37 @@ class _Process:
                 os.close(pipe)
 
     def has_ended(self) -> bool:
-        """Return whether it has sent its outcome, or exited."""
+        """Return whether the process has sent its outcome, or exited."""
         return self.outcome is not None or "exit" not in self._running
 
     def relay_until(self, done: Callable[[], bool], seconds: float = float("inf")) -> None:
-        """Pass on its output and warnings until `done()`, or for that many seconds."""
+        """Relay the process's output and warnings until `done()`, or for at most `seconds`."""
         deadline = time.monotonic() + seconds
         while not done() and time.monotonic() < deadline:
             try:
-                kind, *details = self._events.get(timeout=0.1)
+                event, *details = self._events.get(timeout=0.1)
             except queue.Empty:
                 continue
-            if kind in ("stdout", "stderr"):
-                print(details[0], end="", file=getattr(sys, kind), flush=True)
-            elif kind == "warning":
+            if event in ("stdout", "stderr"):
+                print(details[0], end="", file=getattr(sys, event), flush=True)
+            elif event == "warning":
                 _warn_again(*details)
-            elif kind == "compiling":
+            elif event == "compiling":
                 NOTICE.give()
-            elif kind == "closed":
+            elif event == "closed":
                 self._running.remove(details[0])
             else:
-                self.outcome = (kind, *details)
+                self.outcome = (event, *details)
 
     def close(self) -> None:
-        """Let it exit, interrupting it if it is still at work, and end what it leaves running."""
+        """Let the process exit, interrupting it if it is still busy, and end its descendants."""
         try:
             if self._pid is not None:
                 if not self.has_ended() and sys.platform != "win32":  # there, it has had Ctrl-C
                     with suppress(OSError):
                         os.killpg(self._pid, signal.SIGINT)
-                patience = _TIME_TO_EXIT if self.has_ended() else _TIME_TO_STOP
-                self.relay_until(lambda: "exit" not in self._running, patience)
+                timeout = _TIME_TO_EXIT if self.has_ended() else _TIME_TO_STOP
+                self.relay_until(lambda: "exit" not in self._running, timeout)
                 child.end_process_tree(self._pid, forcibly=False)
                 self.relay_until(lambda: not self._running, _TIME_TO_STOP)
         finally:

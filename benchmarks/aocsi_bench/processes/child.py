@@ -1,4 +1,4 @@
-"""What a new process does: it takes on its caller's surroundings, makes one call, and ends."""
+"""The child's side of a new process: it adopts its caller's settings, makes one call, and ends."""
 
 import importlib
 import linecache
@@ -18,18 +18,18 @@ from typing import Any
 
 import cloudpickle
 
-from aocsi_gym.primitives.cold_start import NOTICE
+from aocsi_gym.primitives.compile_notice import NOTICE
 
 _given_scratch: list[Path] = []
 
 
 def scratch_folder() -> Path:
     """Return a temporary folder for this process. Its caller removes it, even after a crash."""
-    return _given_scratch[0] if _given_scratch else Path(_own_scratch(os.getpid()).name)
+    return _given_scratch[0] if _given_scratch else Path(_default_scratch(os.getpid()).name)
 
 
 @cache
-def _own_scratch(pid: int) -> tempfile.TemporaryDirectory:
+def _default_scratch(pid: int) -> tempfile.TemporaryDirectory:
     return tempfile.TemporaryDirectory(prefix="aocsi-", ignore_cleanup_errors=True)
 
 

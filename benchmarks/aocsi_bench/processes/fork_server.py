@@ -44,7 +44,7 @@ class ForkServer:
         self._wanted.update(name for name in _SLOW_IMPORTS if name in modules)
 
     def request(self, command: list[str], variables: dict[str, str], pipes: Sequence[int]) -> None:
-        """Ask for a process on these pipes. With none, only have the server get ready.
+        """Ask the server to fork a process on these pipes. With no pipes, only start the server.
 
         The pipes are for standard input, output and error, for messages, and for two lines: the id
         of the process group and, later, the exit code. `command` runs the code that is added to it.
@@ -66,8 +66,8 @@ class ForkServer:
                         [*command, f"from {__name__} import serve; serve()"],
                         stdin=servers_end.fileno(),
                         stdout=subprocess.DEVNULL,
-                        env=variables
-                        | {"PYTORCH_NVML_BASED_CUDA_CHECK": "1"},  # or CUDA cannot fork
+                        # Without this variable, CUDA would not work after a fork.
+                        env=variables | {"PYTORCH_NVML_BASED_CUDA_CHECK": "1"},
                         start_new_session=True,
                     )
                 self._started_with = settings
@@ -136,10 +136,10 @@ def _exit_quickly() -> None:
     """End a run as Python would, but without taking the server's modules apart, which is slow."""
     threading._shutdown()  # type: ignore[attr-defined]  # as multiprocessing's forked workers do
     atexit._run_exitfuncs()
-    for thing in gc.get_objects():  # those of the run: the server's are frozen
-        if issubclass(type(thing), io.TextIOWrapper | io.BufferedWriter | io.BufferedRandom):
+    for obj in gc.get_objects():  # those of the run: the server's are frozen
+        if issubclass(type(obj), io.TextIOWrapper | io.BufferedWriter | io.BufferedRandom):
             with suppress(OSError, ValueError):
-                thing.flush()
+                obj.flush()
     del sys.modules["__main__"], sys.modules["__mp_main__"]
     gc.collect()
     os._exit(0)

@@ -3,81 +3,59 @@
 import numpy as np
 
 from aocsi_agents import CannotRun, whittle_index
-from aocsi_bench.analysis.text_table import aligned
-from aocsi_bench.ceilings.baseline import random_value
+from aocsi_bench.ceilings.baseline import exact_random_value, random_value
+from aocsi_bench.ceilings.clairvoyant import has_clairvoyant
 from aocsi_bench.ceilings.lagrangian import TooLarge, bound_and_price
 from aocsi_bench.ceilings.optimum import optimum
 from aocsi_bench.ceilings.tightest import ceiling
-from aocsi_gym import Channel, Scenario, SharedChain
-from aocsi_gym.engine.kinds import kinds_of
-from aocsi_gym.model.shared import leaders
+from aocsi_bench.display.text_table import aligned
+from aocsi_gym import Channel, Scenario
+from aocsi_gym.model.user_classes import user_classes_of
 
 _AGES = (1, 2, 3, 4, 5, 8, 16, 32)
-_MOST_KINDS = 12
+_MAX_CLASSES = 12
 
 
 def describe(scenario: Scenario, seed: int, episode: int) -> str:
-    """A scenario's sizes, yardsticks, channels and indices."""
+    """Return as text a scenario's sizes, reference values, channels and Whittle indices."""
     current = scenario.for_seed(seed).in_episode(episode)
     lines = [
         f"{scenario.name}: N={scenario.n_users}, M={scenario.budget}, H={scenario.horizon}, "
         f"max_age={scenario.max_age}",
         *[scenario.description] * bool(scenario.description),
     ]
-    lines += _task(scenario) + _groups(current)
+    lines += [
+        line for extension in reversed(current.extensions) for line in extension.describe(current)
+    ]
     if scenario.is_drawn:
         lines.append(f"Statistics are drawn for each seed; these are seed {seed}'s.")
     if scenario.changes:
         starts = ", ".join(map(str, scenario.changes))
         lines.append(f"Statistics change at episodes {starts}; these are episode {episode}'s.")
-    lines += ["", _yardsticks(current)]
-    kinds = kinds_of(current.users)
-    for kind, channel in enumerate(kinds.channels[:_MOST_KINDS]):
-        users = np.flatnonzero(kinds.of_user == kind).tolist()
-        who = (
+    lines += ["", _reference_table(current)]
+    if scenario.task != "throughput":
+        lines += ["", "The Whittle indices below are those for throughput alone."]
+    classes = user_classes_of(current.users)
+    for user_class, channel in enumerate(classes.channels[:_MAX_CLASSES]):
+        users = np.flatnonzero(classes.of_user == user_class).tolist()
+        members = (
             ", ".join(map(str, users))
             if len(users) <= 8
             else f"{users[0]} and {len(users) - 1} more"
         )
-        lines += ["", f"Users {who}: mean rate {channel.mean_rate:.4f}"]
-        lines.append(_channel(channel, scenario.max_age))
-    if len(kinds.channels) > _MOST_KINDS:
-        lines += ["", f"... and {len(kinds.channels) - _MOST_KINDS} more channels."]
+        lines += ["", f"Users {members}: mean rate {channel.mean_rate:.4f}"]
+        lines.append(_channel_tables(channel, scenario.max_age))
+    if len(classes.channels) > _MAX_CLASSES:
+        lines += ["", f"... and {len(classes.channels) - _MAX_CLASSES} more channels."]
     return "\n".join(lines)
 
 
-def _task(scenario: Scenario) -> list[str]:
-    if queues := scenario.queues:
-        return [
-            f"Objective: packets sent, less {queues.delay_cost:g} for each one left queued.",
-            f"Arrivals: {_range(queues.arrivals)} a slot, in buffers of {_range(queues.buffer)}.",
-        ]
-    fair = f"Objective: the geometric mean over users of {scenario.fair_floor:g} + throughput."
-    return [fair] * (scenario.objective == "fair")
-
-
-def _groups(scenario: Scenario) -> list[str]:
-    firsts = np.unique(leaders(scenario.units)).tolist()
-    lines = [
-        f"Users {first} to {first + len(unit.members) - 1} share a hidden chain of "
-        f"{len(unit.transition)} states."
-        for first, unit in zip(firsts, scenario.units, strict=True)
-        if isinstance(unit, SharedChain)
-    ]
-    marginal = "Below are their marginal chains, which agents that assume independence are told."
-    return [*lines[:_MOST_KINDS], marginal] if lines else []
-
-
-def _range(values: tuple[float, ...]) -> str:
-    return " to ".join(f"{end:g}" for end in sorted({min(values), max(values)}))
-
-
-def _yardsticks(scenario: Scenario) -> str:
-    if scenario.is_replay and scenario.task != "throughput":
+def _reference_table(scenario: Scenario) -> str:
+    if not scenario.is_markov and not has_clairvoyant(scenario):
         return "Replayed: no ceiling is proven for this objective."
-    if scenario.is_replay:
+    if not scenario.is_markov:
         return "Replayed: the ceiling is the clairvoyant top M, which `aocsi bench` measures."
-    simulated = ", simulated" * (scenario.objective == "fair")
+    simulated = ", simulated" * (exact_random_value(scenario) is None)
     rows = [["random", f"{random_value(scenario):.6f} per slot{simulated}"]]
     try:
         bound, price = bound_and_price(scenario)
@@ -90,7 +68,7 @@ def _yardsticks(scenario: Scenario) -> str:
     return aligned(rows, left=2)
 
 
-def _channel(channel: Channel, max_age: int) -> str:
+def _channel_tables(channel: Channel, max_age: int) -> str:
     states = range(channel.n_states)
     rows = [["state", "rate", "share", *(f"to {state}" for state in states)]]
     for state in states:

@@ -11,15 +11,27 @@ import pandas as pd
 from aocsi_bench.analysis.rankings import LEGEND, across_table, ranking_tables
 from aocsi_bench.analysis.results import Results
 from aocsi_bench.analysis.summaries import RANKED_ON
-from aocsi_bench.analysis.text_table import Table, as_latex, as_markdown, digits_for, plus_minus
+from aocsi_bench.display.style import save_figure, styled, styles_for
+from aocsi_bench.display.text_table import Table, as_latex, as_markdown, digits_for, plus_minus
 from aocsi_bench.report import figures
-from aocsi_bench.report.style import save_figure, styled, styles_for
 from aocsi_bench.store.folder import FolderError, slug
 from aocsi_gym.io.files import write_atomically
 
 
 def write_report(results: Results, folder: str | os.PathLike[str]) -> Path:
-    """Write `report.html`, `table.md`, `table.tex` and `figures/`, and return the page's path."""
+    """Write a self-contained HTML report of `results`, with its tables and figures beside it.
+
+    Args:
+        results: What `evaluate` or `load_results` returned.
+        folder: Where to write `report.html`, `table.md`, `table.tex` and `figures/`. It is created
+            if need be, and an earlier report in it is overwritten.
+
+    Returns:
+        The path of `report.html`.
+
+    Raises:
+        FolderError: If `results` has no finished run.
+    """
     if not results.runs:
         raise FolderError("there is no finished run to report on")
     folder, per_seed = Path(folder), results.per_seed
@@ -33,12 +45,12 @@ def write_report(results: Results, folder: str | os.PathLike[str]) -> Path:
             section = {"ranking": table, "description": results.scenarios[name]["description"]}
             episodes = results.episodes[results.episodes["scenario"] == name]
             if len(episodes):
-                own_runs = per_seed[per_seed["scenario"] == name]
+                runs = per_seed[per_seed["scenario"] == name]
                 task = results.scenarios[name].get("task", "throughput")
-                figure = figures.curves(episodes, own_runs, task, styles)
+                figure = figures.curves(episodes, runs, task, styles)
                 png = save_figure(figure, folder / "figures", slug(name))
-                own = [frame[frame["scenario"] == name] for frame in (summary, paired)]
-                section |= {"image": _inline(png), "differences": _differences(*own)}
+                frames = [frame[frame["scenario"] == name] for frame in (summary, paired)]
+                section |= {"image": _data_url(png), "differences": _differences(*frames)}
             sections.append(section)
         overall = across and figures.overall(per_seed, styles)
         png = save_figure(overall, folder / "figures", "all.scenarios") if overall else b""
@@ -46,7 +58,7 @@ def write_report(results: Results, folder: str | os.PathLike[str]) -> Path:
     page = jinja2.Template(source, autoescape=True, trim_blocks=True).render(
         sections=sections,
         across=across,
-        across_image=_inline(png),
+        across_image=_data_url(png),
         notices=results.notices,
         legend=LEGEND,
         styles=styles,
@@ -58,7 +70,7 @@ def write_report(results: Results, folder: str | os.PathLike[str]) -> Path:
     return folder / "report.html"
 
 
-def _inline(png: bytes) -> str:
+def _data_url(png: bytes) -> str:
     return f"data:image/png;base64,{base64.b64encode(png).decode()}"
 
 

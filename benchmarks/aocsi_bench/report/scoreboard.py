@@ -9,30 +9,34 @@ from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from aocsi_bench.analysis.rankings import SECTIONS
+from aocsi_bench.analysis.rankings import SECTIONS, rank_in_sections
 from aocsi_bench.analysis.summaries import summarise
-from aocsi_bench.report.style import label_of, new_figure
+from aocsi_bench.display.style import label_of, new_figure
 
-_SCORES, _LEFT = PowerNorm(3, 0, 1, clip=True), PowerNorm(1, 0, 0.25, clip=True)
+_SCORE_SCALE, _GAP_SCALE = PowerNorm(3, 0, 1, clip=True), PowerNorm(1, 0, 0.25, clip=True)
 
 
 def scoreboard(
-    per_seed: pd.DataFrame, suites: Mapping[str, list[str]], told: Collection[str]
+    per_seed: pd.DataFrame, suites: Mapping[str, list[str]], known_statistics: Collection[str]
 ) -> Figure:
-    """Mean scores, a block for each suite and section, and below them what nobody has reached."""
-    knows = per_seed["agent"].isin(told)
-    parts = [summarise(per_seed[own]) for own in (knows, ~knows)]
+    """Plot a heatmap of mean scores per suite and section, and the best one's gap to 1."""
+    summary = rank_in_sections(summarise, per_seed, known_statistics)
+    parts = [summary[summary["section"] == section] for section in SECTIONS]
     scores = [part.pivot(index="agent", columns="scenario", values="score") for part in parts]
-    scores = [own.loc[own.median(axis=1).sort_values(ascending=False).index] for own in scores]
+    scores = [
+        table.loc[table.median(axis=1).sort_values(ascending=False).index] for table in scores
+    ]
     heights, widths = [*map(len, scores), 1], list(map(len, suites.values()))
     figure = new_figure(2.6 + 0.5 * sum(widths), 2.0 + 0.25 * sum(heights))
     grid = figure.subplots(3, len(suites), height_ratios=heights, width_ratios=widths)
     for (suite, names), column in zip(suites.items(), grid.T, strict=True):
-        for axes, part, own in zip(column, parts, scores, strict=False):
+        for axes, part, table in zip(column, parts, scores, strict=False):
             first = part.loc[part["rank"] == 1, ["agent", "scenario"]].itertuples(index=False)
-            _block(axes, own.reindex(columns=names), "Blues", _SCORES, set(map(tuple, first)))
-        left = 1 - pd.concat(scores)[names].max().to_frame("1 − the best score").T
-        _block(column[2], left, "Oranges", _LEFT, set())
+            _heatmap(
+                axes, table.reindex(columns=names), "Blues", _SCORE_SCALE, set(map(tuple, first))
+            )
+        gap = 1 - pd.concat(scores)[names].max().to_frame("1 − the best score").T
+        _heatmap(column[2], gap, "Oranges", _GAP_SCALE, set())
         column[0].set_title(suite, fontweight="bold")
         column[0].set_xticks(range(len(names)), names, rotation=40, ha="left")
         column[0].xaxis.tick_top()
@@ -49,7 +53,7 @@ def scoreboard(
     return figure
 
 
-def _block(
+def _heatmap(
     axes: Axes, table: pd.DataFrame, colours: str, scale: PowerNorm, bold: set[tuple[str, str]]
 ) -> None:
     values = table.to_numpy(float)

@@ -18,14 +18,14 @@ import pandas as pd
 from filelock import FileLock, Timeout
 
 from aocsi_bench.isolation.digests import Provenance, digest
-from aocsi_bench.sheets.table import LogError
-from aocsi_bench.store.episode_table import FORMAT_VERSION, RUN, joined, runs_from_csv, to_csv
+from aocsi_bench.store.episode_table import FORMAT_VERSION, RUN, concat_runs, runs_from_csv, to_csv
+from aocsi_bench.traces.tables.table import LogError
 from aocsi_gym.io.files import PARTIAL_SUFFIX, write_atomically
 from aocsi_gym.io.text import decode
 
 CEILING = "ceiling"
 ANY_SEED = -1  # of a skip or failure in version 1, which did not say
-_OWN_NAMES = (
+_RESERVED_NAMES = (
     "episodes.csv",
     "tb",
     "models",
@@ -41,7 +41,7 @@ Key = tuple[str, str, int]
 
 
 class FolderError(ValueError):
-    """A run folder cannot be read, or cannot take these runs."""
+    """A run folder cannot be read, or cannot take new runs, as when their settings differ."""
 
 
 class FolderBusy(FolderError):
@@ -49,34 +49,45 @@ class FolderBusy(FolderError):
 
 
 def slug(name: str) -> str:
-    """A safe file name that no other name shares, even where letter case does not count."""
+    """Return a safe file name that no other name maps to, even if letter case is ignored."""
     if _PLAIN.fullmatch(name) and name != CEILING:
         return name
     return f"{re.sub('[^A-Za-z0-9]+', '-', name).strip('-')[:50] or 'name'}~{digest(name)[:8]}"
 
 
 def stem_of(key: Key) -> str:
-    """Where a run's files are, within `tb/` and `models/`."""
+    """Return the path of a run's files within `tb/` and `models/`, without a suffix."""
     return f"{slug(key[0])}/{slug(key[1])}/seed-{key[2]}"
 
 
 def key_of(run: dict[str, Any]) -> Key:
-    """A run's scenario, agent and seed."""
+    """Return a run's key: its scenario, agent and seed."""
     return run["scenario"], run["agent"], run["seed"]
 
 
 class RunFolder:
-    """A folder's settings and finished runs. With no path it lives in memory only."""
+    """A run folder's settings and finished runs.
+
+    Attributes:
+        path: The folder, or None if it lives in memory only.
+        settings: The settings of its scenarios and agents, and the package versions that wrote it.
+        alike: Triples of an agent and two digests of aocsi-gym's source that gave it equal results.
+        runs: Each run's entry in `run.json`, by key.
+        frames: Each run's episodes, by key.
+        absent: Under "skipped" and "failed", the reason for each such run.
+        provenance: The records of which source played a run, by digest, the latest last.
+        superseded: The folder into which this sweep has moved outdated runs, if any.
+    """
 
     def __init__(self, path: Path | None) -> None:
         self.path = path
         self.settings: dict[str, Any] = {"scenarios": {}, "agents": {}, "versions": []}
-        self.alike: list[list[str]] = []  # an agent, and two digests of our source that agree on it
+        self.alike: list[list[str]] = []
         self.runs: dict[Key, dict[str, Any]] = {}
         self.frames: dict[Key, pd.DataFrame] = {}
         self.absent: dict[str, dict[Key, str]] = {"skipped": {}, "failed": {}}
-        self.provenance: dict[str, Provenance] = {}  # by digest, the latest last
-        self.superseded: RunFolder | None = None  # where this sweep has set runs aside
+        self.provenance: dict[str, Provenance] = {}
+        self.superseded: RunFolder | None = None
         self._outdated = False  # whether its files are of an earlier version
 
     @classmethod
@@ -97,7 +108,7 @@ class RunFolder:
             folder.runs = {key_of(run): run for run in content["runs"]}
             for state, reasons in folder.absent.items():
                 reasons |= {
-                    key_of({"seed": ANY_SEED} | own): own["reason"] for own in content[state]
+                    key_of({"seed": ANY_SEED} | entry): entry["reason"] for entry in content[state]
                 }
             folder.provenance = content.get("provenance", {})
             folder._outdated = content["format_version"] < FORMAT_VERSION
@@ -133,29 +144,32 @@ class RunFolder:
         self.frames[key_of(run)] = frame
 
     def provenance_of(self, run: dict[str, Any]) -> Provenance:
-        """What a run rested on; nothing is known of one that version 1 stored."""
+        """Return the digests of the source that played a run. Format version 1 stored none."""
         return self.provenance.get(run.get("provenance", ""), {})
 
     def forget_absences(self, keys: Iterable[Key]) -> None:
-        """These runs are to be tried again."""
+        """Forget that these runs were skipped or failed, since they will be tried again."""
         for key, reasons in product(keys, self.absent.values()):
             reasons.pop(key, None)
             reasons.pop((*key[:2], ANY_SEED), None)
 
     def _check_rows(self, key: Key, file: Path) -> None:
-        """A run has every episode once, or as many rows as its entry says."""
-        own, rows = self.settings["scenarios"][key[0]], self.frames.get(key)
+        """Raise `FolderError` unless a run has each episode that its entry or settings call for."""
+        settings, rows = self.settings["scenarios"][key[0]], self.frames.get(key)
         found = set() if rows is None else set(zip(rows["phase"], rows["episode"], strict=True))
-        counts = {"train": own["episodes"], "eval": own["eval_episodes"]}
+        counts = {"train": settings["episodes"], "eval": settings["eval_episodes"]}
         counts = self.runs[key].get("rows", counts)
         wanted = {(phase, k) for phase, count in counts.items() for k in range(1, count + 1)}
-        for odd, problem in ((wanted - found, "lacks rows"), (found - wanted, "has extra rows")):
-            if odd:
-                phase, episode = min(odd)
-                said = f"{file} {problem} of the run {key}: {phase} episode {episode}"
+        for mismatched, problem in (
+            (wanted - found, "lacks rows"),
+            (found - wanted, "has extra rows"),
+        ):
+            if mismatched:
+                phase, episode = min(mismatched)
+                message = f"{file} {problem} of the run {key}: {phase} episode {episode}"
                 if strays := self.frames.keys() - self.runs.keys():
-                    said += f". It has rows of {min(strays)}, which run.json does not list"
-                raise FolderError(said)
+                    message += f". It has rows of {min(strays)}, which run.json does not list"
+                raise FolderError(message)
 
     def with_provenance(self, run: dict[str, Any], provenance: Provenance | None) -> dict[str, Any]:
         """Return a run's entry with a reference to `provenance`, which the folder then holds."""
@@ -170,8 +184,7 @@ class RunFolder:
         """Merge pending runs into the folder's two files. It can be cut short at any point."""
         if self.path is None:
             return
-        keys = self.keys_in_order()
-        runs = [self.runs[key] for key in keys]
+        runs = [self.runs[key] for key in self.keys_in_order()]
         content = {"format_version": FORMAT_VERSION, **self.settings, "runs": runs}
         content |= {"alike": self.alike} if self.alike else {}
         for state, reasons in self.absent.items():
@@ -179,27 +192,37 @@ class RunFolder:
                 dict(zip(RUN, key, strict=True), reason=why) for key, why in sorted(reasons.items())
             ]
         used = {run.get("provenance") for run in runs}
-        content["provenance"] = {key: own for key, own in self.provenance.items() if key in used}
+        content["provenance"] = {
+            key: provenance for key, provenance in self.provenance.items() if key in used
+        }
         pending = self.path / "pending"
         if pending.exists() or self._outdated:
-            write_atomically(self.path / "episodes.csv", to_csv(self.episodes(keys)))
+            self.write_episodes()
         write_atomically(self.path / "run.json", json.dumps(content, indent=1) + "\n")
         shutil.rmtree(pending, ignore_errors=True)
 
     def keys_in_order(self, only: set[Key] | None = None) -> list[Key]:
-        """All runs, or `only` some, in an order that does not depend on when they finished."""
+        """Return the keys of all runs, or of `only` some, by scenario, agent and seed."""
         scenarios, agents = list(self.settings["scenarios"]), list(self.settings["agents"])
         keys = [key for key in self.runs if only is None or key in only]
         return sorted(keys, key=lambda key: (scenarios.index(key[0]), agents.index(key[1]), key[2]))
 
-    def episodes(self, keys: list[Key]) -> pd.DataFrame:
-        """The rows of these runs."""
-        return joined([self.frames[key] for key in keys])
+    def write_episodes(self) -> None:
+        """Write the rows of all runs to `episodes.csv`."""
+        assert self.path is not None
+        frames = [self.frames[key] for key in self.keys_in_order()]
+        write_atomically(self.path / "episodes.csv", to_csv(concat_runs(frames)))
 
 
 @contextmanager
-def writing(path: Path | None, patience: float = 2) -> Iterator[RunFolder]:
-    """A new or existing folder, held against other writers, for whom it waits some seconds."""
+def writing(path: Path | None, timeout: float = 2) -> Iterator[RunFolder]:
+    """Yield a new or existing run folder, locked against other writers.
+
+    Raises:
+        FolderBusy: If another writer still holds it after `timeout` seconds. With -1, it waits for
+            ever.
+        FolderError: If `path` cannot be read or used as a run folder.
+    """
     if path is None:
         yield RunFolder(None)
         return
@@ -207,15 +230,15 @@ def writing(path: Path | None, patience: float = 2) -> Iterator[RunFolder]:
         raise FolderError(f"{path} is a file, not a folder")
     path.mkdir(parents=True, exist_ok=True)
     try:
-        held = FileLock(path / ".lock").acquire(timeout=patience)
+        lock = FileLock(path / ".lock").acquire(timeout=timeout)
     except Timeout:
         raise FolderBusy(f"another sweep is writing to {path}; wait, or choose another") from None
-    with held:
+    with lock:
         if (path / "run.json").exists():
             for leftover in path.rglob(f".*{PARTIAL_SUFFIX}"):
                 leftover.unlink()
             yield RunFolder.read(path)
-        elif taken := [name for name in _OWN_NAMES if _has_content(path / name)]:
+        elif taken := [name for name in _RESERVED_NAMES if _has_content(path / name)]:
             raise FolderError(
                 f"{path} is not a run folder, and its {taken[0]} would be overwritten"
             )

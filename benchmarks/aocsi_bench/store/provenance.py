@@ -1,4 +1,4 @@
-"""Which source played a folder's runs, so that runs of different source are told apart."""
+"""Which source played a folder's runs, so that runs of different source are not mixed up."""
 
 from collections.abc import Iterable
 
@@ -19,7 +19,7 @@ def conflicts(one: Provenance, other: Provenance) -> list[str]:
 
 
 def keep_fingerprint(folder: RunFolder, keys: Iterable[Key], fingerprint: str) -> None:
-    """Store an agent's outgoing fingerprint with those of its runs that do not have their own."""
+    """Store an agent's outgoing fingerprint with those of its runs that have none."""
     for key in keys:
         provenance = folder.provenance_of(folder.runs[key])
         if "agent" not in provenance:
@@ -27,18 +27,18 @@ def keep_fingerprint(folder: RunFolder, keys: Iterable[Key], fingerprint: str) -
             folder.runs[key] = folder.with_provenance(folder.runs[key], provenance)
 
 
-def note_alike(folder: RunFolder, key: Key) -> None:
+def record_same_results(folder: RunFolder, key: Key) -> None:
     """Record that our present source has repeated a stored run, and so has the same agent."""
-    then = folder.provenance_of(folder.runs[key]).get("aocsi-gym", OUR_DIGEST)
-    pair = [key[1], then, OUR_DIGEST]
-    if then != OUR_DIGEST and pair not in folder.alike:
+    earlier = folder.provenance_of(folder.runs[key]).get("aocsi-gym", OUR_DIGEST)
+    pair = [key[1], earlier, OUR_DIGEST]
+    if earlier != OUR_DIGEST and pair not in folder.alike:
         folder.alike.append(pair)
 
 
-def rested_on(folder: RunFolder, agent: str, record: str) -> Provenance:
-    """Return a provenance, with our latest source under which the agent is known to be the same."""
-    provenance = dict(folder.provenance.get(record, {}))
-    for name, then, later in folder.alike:
-        if name == agent and provenance.get("aocsi-gym") == then:
+def latest_provenance(folder: RunFolder, agent: str, provenance_id: str) -> Provenance:
+    """Return a provenance, updated to the latest aocsi-gym source known to give the same runs."""
+    provenance = dict(folder.provenance.get(provenance_id, {}))
+    for name, earlier, later in folder.alike:
+        if name == agent and provenance.get("aocsi-gym") == earlier:
             provenance["aocsi-gym"] = later
     return provenance

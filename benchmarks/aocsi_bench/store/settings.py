@@ -7,26 +7,26 @@ from dataclasses import asdict
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
-from aocsi_bench.entrants.entrant import Entrant
+from aocsi_bench.agent_specs.spec import AgentSpec
 from aocsi_bench.isolation.digests import digest
-from aocsi_bench.play.protocol import Protocol
+from aocsi_bench.rollout.protocol import Protocol
 from aocsi_bench.store.folder import FolderError, RunFolder
 from aocsi_bench.store.provenance import keep_fingerprint
 from aocsi_bench.store.superseded import set_aside
 from aocsi_gym import RandomOnOff, Scenario, SharedChain
+from aocsi_gym.scenario import SIZES
 from aocsi_gym.scenarios.writer import format_scenario
 
 _PACKAGES = ("aocsi-gym", "gymnasium", "numpy", "numba", "scipy", "stable-baselines3", "torch")
-_COMPARED = ("n_users", "budget", "horizon", "max_age", "episodes", "eval_episodes")
+_COMPARED = ("n_users", *SIZES, "episodes", "eval_episodes")
 
 
 def scenario_settings(scenario: Scenario, protocol: Protocol) -> dict[str, Any]:
-    """Everything about a scenario that its runs depend on."""
-    sizes = {key: getattr(scenario, key) for key in ("n_users", "budget", "horizon", "max_age")}
+    """Return everything about a scenario and protocol that their runs depend on."""
     return {
-        **sizes,
+        **{key: getattr(scenario, key) for key in ("n_users", *SIZES)},
         **asdict(protocol),
-        "held_out": bool(scenario.held_out) or not scenario.is_replay,
+        "held_out": scenario.is_markov or scenario.for_evaluation is not scenario,
         "task": scenario.task,
         "description": scenario.description,
         "fingerprint": scenario_fingerprint(scenario),
@@ -35,22 +35,22 @@ def scenario_settings(scenario: Scenario, protocol: Protocol) -> dict[str, Any]:
 
 
 def differences(old: dict[str, Any], new: dict[str, Any]) -> str:
-    """How two `scenario_settings` differ, in words; empty if runs under them can be compared."""
+    """Return in words how two `scenario_settings` differ, or "" if their runs are comparable."""
     found = [f"{key} {old[key]} and {new[key]}" for key in _COMPARED if old[key] != new[key]]
-    return ", ".join(found) or (
-        "the channels, queues or objective" if old["fingerprint"] != new["fingerprint"] else ""
-    )
+    if found or old["fingerprint"] == new["fingerprint"]:
+        return ", ".join(found)
+    return "the channels or another key of the scenario"
 
 
 def effort_of(folder: RunFolder, name: str) -> int | None:
-    """What a scenario's pair ceiling was sought with; None if it is scored as before version 3."""
+    """Return the effort of a scenario's pair ceiling search; None before format version 3."""
     return folder.settings["scenarios"][name].get("effort")
 
 
 def admit(
     folder: RunFolder,
     scenarios: list[Scenario],
-    entrants: list[Entrant],
+    specs: list[AgentSpec],
     protocol: Protocol,
     replace: bool = False,
 ) -> None:
@@ -59,34 +59,33 @@ def admit(
     A user's agent may have changed, since it is played again. With `replace`, so may a built-in one
     or a recorded command, whose runs are then set aside.
     """
-    settings, kept = folder.settings, "Its runs are untouched; choose another output folder"
+    settings, advice = folder.settings, "Its runs are untouched; choose another output folder"
     for scenario in scenarios:
         new = scenario_settings(scenario, protocol)
         if any(key[0] == scenario.name for key in folder.runs):
             if different := differences(settings["scenarios"][scenario.name], new):
                 raise FolderError(
                     f"{folder.path} holds {scenario.name} with other settings (there and now: "
-                    f"{different}). {kept}"
+                    f"{different}). {advice}"
                 )
         else:
             settings["scenarios"][scenario.name] = new | {"effort": 1}
     changed = []
-    for entrant in entrants:
-        keys = [key for key in folder.runs if key[1] == entrant.name]
-        if keys and settings["agents"][entrant.name]["fingerprint"] != entrant.fingerprint:
-            if entrant.is_users:
-                keep_fingerprint(folder, keys, settings["agents"][entrant.name]["fingerprint"])
+    for spec in specs:
+        keys = [key for key in folder.runs if key[1] == spec.name]
+        if keys and settings["agents"][spec.name]["fingerprint"] != spec.fingerprint:
+            if spec.is_users:
+                keep_fingerprint(folder, keys, settings["agents"][spec.name]["fingerprint"])
             else:
-                changed.append(entrant.name)
+                changed.append(spec.name)
     if changed and not replace:
         raise FolderError(
-            f"the agent {changed[0]} has changed since it ran in {folder.path}. {kept}, "
+            f"the agent {changed[0]} has changed since it ran in {folder.path}. {advice}, "
             "or give it a new name with NAME=AGENT"
         )
     set_aside(folder, [key for key in folder.runs if key[1] in changed])
-    for entrant in entrants:
-        entry = {"given": entrant.given, "fingerprint": entrant.fingerprint}
-        settings["agents"][entrant.name] = entry
+    for spec in specs:
+        settings["agents"][spec.name] = {"given": spec.given, "fingerprint": spec.fingerprint}
     versions = _versions()
     if versions not in settings["versions"]:
         if folder.runs:
@@ -106,21 +105,21 @@ def _versions() -> dict[str, str]:
 
 
 def scenario_fingerprint(scenario: Scenario) -> str:
-    """Of the problem, not its name, and to ten digits: the last ones differ between platforms."""
+    """Return a digest of the problem that a scenario poses, whatever its name.
 
-    def spelt(user: Any) -> str:
+    Numbers count to ten digits, since the last ones differ between platforms.
+    """
+
+    def as_text(user: Any) -> str:
         drawn = isinstance(user, RandomOnOff)
         numbers = [*user.mean, *user.correlation] if drawn else [*user.transition.flat, *user.rates]
         group = f" {user.members} {user.shuffle}" if isinstance(user, SharedChain) else ""
         return " ".join(f"{number:.10g}" for number in numbers) + group
 
     periods = {1: scenario.templates, **scenario.changes}
-    texts = {user: spelt(user) for users in periods.values() for user in set(users)}
+    texts = {user: as_text(user) for users in periods.values() for user in set(users)}
     return digest(
-        (scenario.budget, scenario.horizon, scenario.max_age),
+        tuple(getattr(scenario, size) for size in SIZES),
         [(start, [texts[user] for user in users]) for start, users in periods.items()],
-        *(states.tobytes() for states in scenario.recordings or ()),
-        *(states.tobytes() for states in scenario.held_out or ()),
-        *["aligned"] * scenario.aligned,
-        *[(scenario.objective, scenario.queues)] * (scenario.task != "throughput"),
+        *(part for extension in scenario.extensions for part in extension.identity()),
     )

@@ -5,9 +5,7 @@ import itertools
 from collections.abc import Iterable
 
 from aocsi_bench.store.boards import write_runs
-from aocsi_bench.store.episode_table import to_csv
 from aocsi_bench.store.folder import Key, RunFolder, stem_of
-from aocsi_gym.io.files import write_atomically
 
 
 def set_aside(folder: RunFolder, keys: Iterable[Key]) -> None:
@@ -16,26 +14,25 @@ def set_aside(folder: RunFolder, keys: Iterable[Key]) -> None:
     if folder.path is None or not keys:
         return
     if folder.superseded is None:
-        places = (folder.path / "superseded" / str(number) for number in itertools.count(1))
-        folder.superseded = RunFolder(next(place for place in places if not place.exists()))
+        paths = (folder.path / "superseded" / str(number) for number in itertools.count(1))
+        folder.superseded = RunFolder(next(path for path in paths if not path.exists()))
         folder.superseded.settings = copy.deepcopy(folder.settings)
-    aside = folder.superseded
-    assert aside.path is not None
+    archive = folder.superseded
     folder.save()  # so that none of them is pending
     moved = []
     for key in keys:
         files = list(folder.path.glob(f"models/{stem_of(key)}.*"))
         contents = {str(file.relative_to(folder.path)): file.read_bytes() for file in files}
-        aside.add(
+        archive.add(
             folder.runs[key], folder.frames[key], contents, folder.provenance_of(folder.runs[key])
         )
         moved += files
-    aside.save()
-    write_runs(aside, keys)
+    archive.save()
+    write_runs(archive, keys)
     for key in keys:
         del folder.runs[key], folder.frames[key]
     folder.save()  # run.json first: rows that it does not list are ignored
-    write_atomically(folder.path / "episodes.csv", to_csv(folder.episodes(folder.keys_in_order())))
+    folder.write_episodes()
     write_runs(folder, keys)
     for file in moved:
         file.unlink()

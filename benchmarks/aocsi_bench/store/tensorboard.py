@@ -20,13 +20,13 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from aocsi_bench.store.episode_table import RUN, packet_ratios, score_of
+from aocsi_bench.store.episode_table import RUN, TITLED_MEASURES, pooled_measures, score_of
 from aocsi_gym.io.files import write_atomically
 
 FINISHED, LIVE = "aocsi", "live"  # how a file's name ends
-_MOVED_ON = 60  # seconds after which TensorBoard has found a newer file
+_RELOAD_DELAY = 60  # seconds after which TensorBoard has found a newer file
 _MEANS = ["throughput", "expected_throughput", "score", "fairness", "mean_age", "dropped"]
-_MEANS += ["objective", "adjusted", "worst_throughput", "mean_delay", "lost"]
+_MEANS += ["objective", "adjusted", "worst_throughput", *TITLED_MEASURES]
 _TRAIN_TAGS = {column: f"train/{column}" for column in [*_MEANS, "regret", "regret_vs_mgf"]} | {
     "price": "learner/price",
     "estimation_error": "learner/estimation_error",
@@ -36,7 +36,7 @@ Points = dict[int, dict[str, float]]  # values by tag, by slot
 
 
 def train_points(frame: pd.DataFrame) -> Points:
-    """A run's curves."""
+    """Return the points of a run's training curves."""
     train = frame[frame["phase"] == "train"].set_index("slots")
     return train[list(_TRAIN_TAGS)].rename(columns=_TRAIN_TAGS).to_dict("index")
 
@@ -44,32 +44,38 @@ def train_points(frame: pd.DataFrame) -> Points:
 def run_events(
     frame: pd.DataFrame, seconds: float, hyperparameters: dict[str, Any], budget: int
 ) -> bytes:
-    """A run's curves; its held-out means and wall time stand at its last slot, or the budget."""
+    """Return the content of a finished run's event file.
+
+    Its held-out means and wall time are logged at its last slot, or at `budget` if it did not
+    train.
+    """
     points = train_points(frame) or {budget: {}}
     held_out = frame[frame["phase"] == "eval"]
     means = held_out[[*_MEANS, "random", "best"]].mean().to_frame().T
-    means = means.assign(**packet_ratios(held_out))
+    means = means.assign(**pooled_measures(held_out))
     means["score"] = score_of(means["adjusted"], means["random"], means["best"])
     last = {f"eval/{column}": means[column].iloc[0] for column in _MEANS}
     points[max(points)] |= last | {"run/wall_seconds": seconds}
     # HParams averages the runs of one trial, and other folders may hold runs of this name.
     trial = "/".join([*(str(hyperparameters[key]) for key in RUN), uuid.uuid4().hex[:8]])
-    return opening(seconds, hparams_pb(hyperparameters, trial_id=trial)) + encoded(points, seconds)
+    return header_events(seconds, hparams_pb(hyperparameters, trial_id=trial)) + point_events(
+        points, seconds
+    )
 
 
-def opening(seconds: float = 0.0, summary: Any = None) -> bytes:
-    """The start of a file, as of some `seconds` ago."""
+def header_events(seconds: float = 0.0, summary: Any = None) -> bytes:
+    """Return the events that start a file, dated `seconds` ago."""
     began = time.time() - seconds
     events = [Event(wall_time=began, file_version="brain.Event:2")]
     events.append(Event(wall_time=began, session_log=SessionLog(status=SessionLog.START)))
     if summary is not None:  # through bytes: with TensorFlow installed it is another class
-        own = Summary.FromString(summary.SerializeToString())
-        events.append(Event(wall_time=began, summary=own))
+        converted = Summary.FromString(summary.SerializeToString())
+        events.append(Event(wall_time=began, summary=converted))
     return _records(events)
 
 
-def encoded(points: Points, seconds: float = 0.0) -> bytes:
-    """Points, spread over the last `seconds`."""
+def point_events(points: Points, seconds: float = 0.0) -> bytes:
+    """Return `points` as events, with wall times spread over the last `seconds`."""
     events, now, end = [], time.time(), max(points, default=1)
     for slot, point in points.items():
         values = [
@@ -77,43 +83,46 @@ def encoded(points: Points, seconds: float = 0.0) -> bytes:
             for tag, value in point.items()
             if not math.isnan(value)
         ]
-        at = now - seconds * (1 - slot / end)
-        events.append(Event(wall_time=at, step=slot, summary=Summary(value=values)))
+        wall_time = now - seconds * (1 - slot / end)
+        events.append(Event(wall_time=wall_time, step=slot, summary=Summary(value=values)))
     return _records(events)
 
 
-def files_in(place: Path, *endings: str) -> list[Path]:
-    """Our event files in a folder, but for emptied ones."""
-    found = [file for end in endings for file in place.glob(f"events.out.tfevents.*.{end}")]
+def files_in(log_dir: Path, *endings: str) -> list[Path]:
+    """Return the non-empty event files in `log_dir` whose names have one of these endings."""
+    found = [file for end in endings for file in log_dir.glob(f"events.out.tfevents.*.{end}")]
     return [file for file in found if has_events(file)]
 
 
 def has_events(file: Path) -> bool:
-    """Whether a file is there, and has not been emptied."""
+    """Return whether a file exists and has not been emptied."""
     with suppress(FileNotFoundError):
         return file.stat().st_size > 0
     return False
 
 
-def clear(place: Path, *endings: str) -> None:
-    """Empty them. TensorBoard's Python loader would never get past one that was deleted."""
-    for file in files_in(place, *endings):
+def clear(log_dir: Path, *endings: str) -> None:
+    """Empty the event files in `log_dir` whose names have one of these endings.
+
+    They are not deleted, since TensorBoard's Python loader would never get past a deleted one.
+    """
+    for file in files_in(log_dir, *endings):
         os.truncate(file, 0)
 
 
-def new_file(place: Path, ending: str) -> Path:
-    """The name for the folder's next file, once its earlier ones are emptied."""
-    for older, newer in pairwise(sorted(place.glob("events.out.tfevents.*"))):
+def new_file(log_dir: Path, ending: str) -> Path:
+    """Empty the event files in `log_dir`, and return the path for its next one."""
+    for older, newer in pairwise(sorted(log_dir.glob("events.out.tfevents.*"))):
         with suppress(FileNotFoundError):
-            if not has_events(older) and newer.stat().st_mtime < time.time() - _MOVED_ON:
+            if not has_events(older) and newer.stat().st_mtime < time.time() - _RELOAD_DELAY:
                 older.unlink()
-    clear(place, FINISHED, LIVE)
-    return place / f"events.out.tfevents.{time.time_ns()}.{ending}"
+    clear(log_dir, FINISHED, LIVE)
+    return log_dir / f"events.out.tfevents.{time.time_ns()}.{ending}"
 
 
-def replace_events(place: Path, content: bytes) -> None:
-    """Make this the folder's events."""
-    write_atomically(new_file(place, FINISHED), content)
+def replace_events(log_dir: Path, content: bytes) -> None:
+    """Replace the events in `log_dir` with `content`."""
+    write_atomically(new_file(log_dir, FINISHED), content)
 
 
 def _records(events: list[Event]) -> bytes:

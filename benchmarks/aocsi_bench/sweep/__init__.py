@@ -1,1 +1,1 @@
-"""Many runs, on this machine or on a cluster."""
+"""Running agents on many scenarios and seeds, on this machine or on a cluster."""

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from aocsi_agents.base import checked_flag
+from aocsi_bench.agent_specs.parsing import agent_specs_of
 from aocsi_bench.analysis.results import Results
-from aocsi_bench.entrants.offers import entrants_of
-from aocsi_bench.play.protocol import Protocol
+from aocsi_bench.rollout.protocol import Protocol
 from aocsi_bench.sweep.sweep import Sweep
 from aocsi_gym import Scenario, load_scenario
 from aocsi_gym.model.checks import check_name, whole_number
@@ -45,45 +45,66 @@ def evaluate(
             a function `obs -> mask`, a `@trainer`, a `Policy` or an SB3 model; or a list of these,
             or a dict by name.
         scenario: A name, a file or a `Scenario`; or a list of these.
-        episodes: Episodes of phase train.
-        seeds: How many seeds, from 0; or the seeds themselves.
-        eval_episodes: Episodes of phase eval. By default `episodes`, up to 20.
-        n_users, budget, horizon, max_age, objective: As for `load_scenario`.
+        episodes: The number of training episodes.
+        seeds: The number of seeds, counted from 0; or the seeds themselves.
+        eval_episodes: The number of held-out episodes. By default `episodes`, up to 20.
+        n_users: The number of users N, in place of each scenario's.
+        budget: The most users M that are served in a slot, in place of each scenario's.
+        horizon: The number of slots H in an episode, in place of each scenario's.
+        max_age: The cap on observed ages, in slots, in place of each scenario's.
         out: A run folder to write. Its runs of built-in agents are reused, and those of your
             agents are played again, unless their sweep did not finish.
-        jobs: Local processes; -1 for one per core.
+        jobs: The number of local processes, or -1 for one per core.
         scheduler: The address of a Dask scheduler, to run there instead.
-        progress: Show progress on standard error.
-        effort: Of the search for a pair ceiling, as for `ceiling`. By default the folder's, or 1.
-            Stored runs are scored again, not played again.
+        progress: Whether to show progress on standard error.
+        objective: `"throughput"` or `"fair"`, in place of each scenario's.
+        effort: How hard to search for a tighter ceiling, as for `ceiling`. By default the
+            folder's, or 1. Stored runs are scored again, not played again.
         reuse: Keep the stored runs of your agents too. You vouch that nothing they use has changed.
         in_process: Run your agents in this process, for a debugger or for Optuna's pruning, in
             place of a new one for each run. What they raise then reaches you at once, as it is.
 
+    Returns:
+        The `Results` of the runs that were asked for. Print them for a ranked table per scenario.
+
     Raises:
-        AgentError: Once all other runs are done, if an agent failed.
+        AgentError: If an agent failed. It is raised once all other runs are done, and holds them.
+        FolderError: If `out` is not a run folder, is in use, or holds runs with other settings.
+        ValueError: If an argument is not valid, such as an unknown name.
+
+    Example:
+        >>> from aocsi_bench import evaluate
+        >>> results = evaluate(["random", "mgf"], "trap", episodes=2, seeds=2, horizon=10, effort=0)
+        >>> results.summary()["agent"].tolist()  # best first
+        ['mgf', 'random']
     """
     protocol, chosen_seeds = protocol_of(episodes, eval_episodes), seeds_of(seeds)
-    sizes = {"n_users": n_users, "budget": budget, "horizon": horizon, "max_age": max_age}
-    scenarios = scenarios_of(scenario, objective=objective, **sizes)
-    entrants = entrants_of(agent, checked_flag("in_process", in_process))
+    scenarios = scenarios_of(
+        scenario,
+        n_users=n_users,
+        budget=budget,
+        horizon=horizon,
+        max_age=max_age,
+        objective=objective,
+    )
+    specs = agent_specs_of(agent, checked_flag("in_process", in_process))
     reuse = checked_flag("reuse", reuse)
-    sweep = Sweep(entrants, scenarios, chosen_seeds, protocol, effort, reuse, reraise=in_process)
+    sweep = Sweep(specs, scenarios, chosen_seeds, protocol, effort, reuse, reraise=in_process)
     return sweep.run(None if out is None else Path(out), jobs, scheduler, progress)
 
 
 def protocol_of(episodes: int, eval_episodes: int | None) -> Protocol:
-    """The checked episode counts."""
+    """Check the numbers of episodes, and return them as a `Protocol`."""
     episodes = whole_number("episodes", episodes, 1, MAX_EPISODES, ValueError)
     held_out = min(episodes, 20) if eval_episodes is None else eval_episodes
     return Protocol(episodes, whole_number("eval_episodes", held_out, 1, MAX_EPISODES, ValueError))
 
 
-def scenarios_of(given: ScenarioLike | Sequence[ScenarioLike], **sizes: Any) -> list[Scenario]:
-    """The loaded scenarios, whose names are distinct."""
+def scenarios_of(given: ScenarioLike | Sequence[ScenarioLike], **overrides: Any) -> list[Scenario]:
+    """Load one or more scenarios with `overrides`, and check that their names are distinct."""
     listed: Any = given if isinstance(given, list | tuple) else [given]
     by_name: dict[str, Scenario] = {}
-    for scenario in (load_scenario(one, **sizes) for one in listed):
+    for scenario in (load_scenario(one, **overrides) for one in listed):
         check_name("a scenario's name", scenario.name)
         if by_name.setdefault(scenario.name, scenario) != scenario:
             raise ValueError(f"two scenarios are called {scenario.name!r}; give each its own name")
@@ -93,7 +114,7 @@ def scenarios_of(given: ScenarioLike | Sequence[ScenarioLike], **sizes: Any) -> 
 
 
 def seeds_of(seeds: int | Iterable[int]) -> list[int]:
-    """The checked seeds, from their number or from themselves."""
+    """Return the checked and sorted seeds, given their number or the seeds themselves."""
     if not isinstance(seeds, Iterable):
         seeds = range(whole_number("seeds", seeds, 1, MAX_SEEDS, ValueError))
     if len(seeds := list(islice(seeds, MAX_SEEDS + 1))) > MAX_SEEDS:

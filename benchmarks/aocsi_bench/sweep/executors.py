@@ -16,16 +16,16 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 
-from aocsi_bench.entrants.entrant import Place
+from aocsi_bench.agent_specs.spec import Place
 from aocsi_bench.processes.calling import ONE_THREAD
-from aocsi_gym.primitives.cold_start import NOTICE
+from aocsi_gym.primitives.compile_notice import NOTICE
 
 Task = Callable[..., Any]
 _Results = Iterator[tuple[int, Any]]
-# From tasks and their places to each one's position and result, as they finish.
+# Takes tasks and where each must run. Yields each one's index and result as it finishes.
 Executor = Callable[[Sequence[Task], Sequence[Place]], _Results]
 
-_PATIENCE = 10  # seconds without a worker before we say so
+_PATIENCE = 10  # seconds without a worker before a warning is printed
 
 
 class Died(NamedTuple):
@@ -42,32 +42,34 @@ def executor(jobs: int, scheduler: str | None) -> Iterator[Executor]:
     """
     if scheduler is not None:
         with _connect(scheduler) as client:
-            yield partial(_callers_last, partial(_on_cluster, client))
+            yield partial(_parallel_then_caller, partial(_on_cluster, client))
     elif jobs == 1:
-        yield lambda tasks, _: ((number, task()) for number, task in enumerate(tasks))
+        yield lambda tasks, _: ((index, task()) for index, task in enumerate(tasks))
     else:
         from joblib import cpu_count
 
-        (ours, workers_end), stop = multiprocessing.Pipe(), threading.Event()
+        (parent_end, workers_end), stop = multiprocessing.Pipe(), threading.Event()
         workers = [_Worker(workers_end, stop) for _ in range(cpu_count() if jobs == -1 else jobs)]
         try:
-            yield partial(_callers_last, partial(_in_processes, workers, ours))
+            yield partial(_parallel_then_caller, partial(_in_processes, workers, parent_end))
         finally:
             stop.set()
             for worker in workers:
                 worker.stop()
-            ours.close()
+            parent_end.close()
             workers_end.close()
 
 
-def _callers_last(
+def _parallel_then_caller(
     in_parallel: Callable[[dict[int, tuple[Task, Place]]], _Results],
     tasks: Sequence[Task],
     places: Sequence[Place],
 ) -> _Results:
     placed = dict(enumerate(zip(tasks, places, strict=True)))
-    yield from in_parallel({number: each for number, each in placed.items() if each[1] != "caller"})
-    yield from ((number, task()) for number, (task, place) in placed.items() if place == "caller")
+    yield from in_parallel(
+        {index: entry for index, entry in placed.items() if entry[1] != "caller"}
+    )
+    yield from ((index, task()) for index, (task, place) in placed.items() if place == "caller")
 
 
 def _call(packed: bytes) -> Any:
@@ -75,7 +77,7 @@ def _call(packed: bytes) -> Any:
 
 
 class _Worker:
-    """One job. It has a pool of one process, so that a death is the fault of one known task."""
+    """A worker with a pool of one process, so that a crash is the fault of one known task."""
 
     def __init__(self, to_parent: Any, stop: threading.Event) -> None:
         self._pool: Any = None
@@ -83,17 +85,19 @@ class _Worker:
         self._thread: futures.Executor | None = None
 
     def submit(self, task: Task, place: Place) -> futures.Future:
+        """Start a task, in the pool or in a thread that waits for the task's new process."""
         from joblib.externals.loky import ProcessPoolExecutor
 
         if place == "new process":
             self._thread = self._thread or futures.ThreadPoolExecutor(1)
             return self._thread.submit(task, stop=self._stop)
         self._pool = self._pool or ProcessPoolExecutor(
-            1, initializer=_prepare, initargs=self._setup, env=ONE_THREAD
+            1, initializer=_init_worker, initargs=self._setup, env=ONE_THREAD
         )
         return self._pool.submit(_call, cloudpickle.dumps(task))
 
     def stop(self) -> None:
+        """Kill the worker's process and end its thread. The next task starts new ones."""
         if self._pool is not None:
             self._pool.shutdown(kill_workers=True)
         if self._thread is not None:
@@ -101,7 +105,7 @@ class _Worker:
         self._pool = self._thread = None
 
 
-def _prepare(format_warning: Any, to_parent: Any) -> None:
+def _init_worker(format_warning: Any, to_parent: Any) -> None:
     """Set up a worker process. It leaves the terminal to its parent, who draws a bar there."""
     from joblib.externals.loky import process_executor
 
@@ -125,19 +129,19 @@ def _in_processes(
     waiting, free = deque(tasks.items()), workers[::-1]
     running: dict[futures.Future, tuple[int, _Worker]] = {}
 
-    def hand_out() -> None:
+    def submit_waiting() -> None:
         while waiting and free:
-            (number, (task, place)), worker = waiting.popleft(), free.pop()
-            running[worker.submit(task, place)] = number, worker
+            (index, (task, place)), worker = waiting.popleft(), free.pop()
+            running[worker.submit(task, place)] = index, worker
 
-    hand_out()
+    submit_waiting()
     while running:
         finished = futures.wait(running, 0.2, futures.FIRST_COMPLETED).done
         while from_workers.poll():
             from_workers.recv_bytes()
             NOTICE.give()
         for future in finished:
-            number, worker = running.pop(future)
+            index, worker = running.pop(future)
             try:
                 result = future.result()
             except TerminatedWorkerError as error:
@@ -146,8 +150,8 @@ def _in_processes(
                 how = f"{code[1]}: " if code else ""
                 result = Died(f"its process died ({how}a crash, or out of memory)")
             free.append(worker)
-            hand_out()  # first, so that it works while its result is stored
-            yield number, result
+            submit_waiting()  # first, so that it works while its result is stored
+            yield index, result
 
 
 def _connect(address: str) -> Any:
@@ -164,44 +168,47 @@ def _connect(address: str) -> Any:
 
 
 def _on_cluster(client: Any, placed: dict[int, tuple[Task, Place]]) -> _Results:
-    """Dask retries a task whose worker dies, and in the end blames all that the worker held."""
-    tasks, blamed = {number: task for number, (task, _) in placed.items()}, []
-    for number, result in _gathered(client, tasks):
+    """Run tasks on Dask, and retry one at a time those that it blames for a worker's death.
+
+    Dask retries a task whose worker dies, and in the end blames all that the worker held.
+    """
+    tasks, blamed = {index: task for index, (task, _) in placed.items()}, []
+    for index, result in _gather(client, tasks):
         if isinstance(result, Died):
-            blamed.append(number)
+            blamed.append(index)
         else:
-            yield number, result
-    for number in blamed:
-        yield from _gathered(client, {number: tasks[number]})
+            yield index, result
+    for index in blamed:
+        yield from _gather(client, {index: tasks[index]})
 
 
-def _gathered(client: Any, tasks: dict[int, Task]) -> _Results:
+def _gather(client: Any, tasks: dict[int, Task]) -> _Results:
     from distributed import KilledWorker
 
     done: queue.Queue = queue.Queue()
     running = {}
-    for number, task in tasks.items():
+    for index, task in tasks.items():
         future = client.submit(_call, cloudpickle.dumps(task), pure=False)
-        running[future.key] = number, future
-        future.add_done_callback(lambda own: done.put(own.key))
-    said = False
+        running[future.key] = index, future
+        future.add_done_callback(lambda finished: done.put(finished.key))
+    warned = False
     while running:
         try:
-            number, future = running.pop(done.get(timeout=_PATIENCE))
+            index, future = running.pop(done.get(timeout=_PATIENCE))
         except queue.Empty:
-            deserted = not client.nthreads()
-            if deserted and not said:
+            no_workers = not client.nthreads()
+            if no_workers and not warned:
                 print(
                     f"The Dask cluster at {client.scheduler.address} has no workers, and "
                     f"{len(running)} tasks wait. Start some, or press Ctrl-C: finished runs "
                     "are kept.",
                     file=sys.stderr,
                 )
-            said = deserted
+            warned = no_workers
             continue
         try:
             result = future.result()
         except KilledWorker:
             result = Died("it killed each Dask worker that ran it (a crash, or out of memory)")
-        yield number, result
+        yield index, result
         future.release()

@@ -9,7 +9,10 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 @contextmanager
 def progress_of(title: str, total: int, shown: bool) -> Iterator[Callable[[str], None]]:
-    """A function to call with each finished piece: a bar on a terminal, else a line each."""
+    """Yield a function to call with the label of each finished task.
+
+    If `shown`, it advances a bar on a terminal, and elsewhere prints a line.
+    """
     console = Console(stderr=True)
     text = TextColumn("{task.description}", markup=False)
     columns = (BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), text)
@@ -17,10 +20,10 @@ def progress_of(title: str, total: int, shown: bool) -> Iterator[Callable[[str],
     bar = Progress(*columns, console=console, disable=not live)
     task = bar.add_task(title, total=total)
 
-    def done(piece: str) -> None:
-        bar.update(task, advance=1, description=f"{title}: {piece}")
+    def done(label: str) -> None:
+        bar.update(task, advance=1, description=f"{title}: {label}")
         if shown and not live:
-            console.out(f"[{bar.tasks[0].completed:.0f}/{total}] {title}: {piece}", highlight=False)
+            console.out(f"[{bar.tasks[0].completed:.0f}/{total}] {title}: {label}", highlight=False)
 
     if not live:
         yield done

@@ -1,4 +1,4 @@
-"""Recording a command: its environments are counted into one run of a folder."""
+"""Recording a command: all the episodes that its envs play become one run of a folder."""
 
 import os
 import shlex
@@ -16,28 +16,29 @@ from pathlib import Path
 import pandas as pd
 
 from aocsi_agents import Agent
-from aocsi_bench.entrants.entrant import Entrant
+from aocsi_bench.agent_specs.spec import AgentSpec
 from aocsi_bench.isolation.digests import OUR_DIGEST, content_digest
-from aocsi_bench.play.capture import announce, ledger_folder
-from aocsi_bench.play.protocol import Protocol
-from aocsi_bench.play.run import Outcome
-from aocsi_bench.play.shared_ledger import SharedLedger
+from aocsi_bench.rollout.capture import announce, log_folder
+from aocsi_bench.rollout.protocol import Protocol
+from aocsi_bench.rollout.run import Outcome
+from aocsi_bench.rollout.shared_log import SharedEpisodeLog
 from aocsi_bench.store.boards import write_ceiling, write_runs
 from aocsi_bench.store.folder import FolderBusy, FolderError, RunFolder, writing
 from aocsi_bench.store.settings import admit, effort_of
 from aocsi_bench.store.superseded import set_aside
-from aocsi_bench.sweep.tasks import finished, stored_yardsticks, watching, yardstick_task
+from aocsi_bench.sweep.tasks import finished_run, reference_task, show_live, stored_references
 from aocsi_gym import Scenario
 from aocsi_gym.model.checks import check_name
 
-_CODE = (".py", ".sh", ".yml", ".yaml", ".toml")  # files in a command that decide what it does
+# Files in a command that decide what it does.
+_SOURCE_SUFFIXES = (".py", ".sh", ".yml", ".yaml", ".toml")
 _KEEP_EVERY = 10.0  # seconds, in case this process is killed too
 _RETRY_EVERY = 2.0  # seconds, while the last save fails
 
 
 @dataclass
 class Recording:
-    """A command as an agent's run. With no `scenario`, its first environment says which."""
+    """A command to record as an agent's run. With no `scenario`, its first env sets it."""
 
     command: list[str]
     name: str
@@ -56,16 +57,16 @@ class Recording:
         self._provenance = {"aocsi-gym": OUR_DIGEST} | {
             f"file {os.path.abspath(word)}": content_digest(Path(word).read_bytes())
             for word in self.command
-            if word.endswith(_CODE) and os.path.isfile(word)
+            if word.endswith(_SOURCE_SUFFIXES) and os.path.isfile(word)
         }
-        self._ledger: SharedLedger | None = None
-        self._yardsticks: pd.DataFrame | None = None
+        self._log: SharedEpisodeLog | None = None
+        self._references: pd.DataFrame | None = None
         self._effort: int | None = 1
-        self._replaces, self._said = True, ""
-        with ledger_folder() as self._spool, ExitStack() as self._live:
-            variables = os.environ | announce(self._spool, self.seed, self.protocol, only=True)
+        self._replaces, self._last_message = True, ""
+        with log_folder() as self._log_dir, ExitStack() as self._live:
+            variables = os.environ | announce(self._log_dir, self.seed, self.protocol, only=True)
             if self.scenario is not None:
-                SharedLedger.begin(self._spool, self.scenario, self.seed, self.protocol)
+                SharedEpisodeLog.begin(self._log_dir, self.scenario, self.seed, self.protocol)
                 self._admit()
             else:
                 with suppress(FolderBusy), writing(self.out, 0):
@@ -75,96 +76,106 @@ class Recording:
                 self._follow(process)
                 self._seconds = time.monotonic() - self._began
                 self._live.close()
-                if not SharedLedger.has_begun(self._spool) or not self._opened().slots_played():
+                if (
+                    not SharedEpisodeLog.has_begun(self._log_dir)
+                    or not self._open_log().slots_played()
+                ):
                     raise ValueError(
-                        f"{_ending(process.returncode) or 'the command ended'} before it played "
-                        "a slot of an aocsi-gym environment, so nothing is recorded"
+                        f"{_exit_text(process.returncode) or 'the command ended'} before it "
+                        "played a slot of an aocsi-gym environment, so nothing is recorded"
                     )
-                failure = self._try_to_keep(process.returncode)
+                failure = self._try_to_save(process.returncode)
             if failure is not None:
                 self._rescue(process.returncode, failure)
         return process.returncode
 
     def _follow(self, process: subprocess.Popen) -> None:
         """Wait for the command, saving what it has played now and then."""
-        due, admitting = self._began + _KEEP_EVERY, self._yardsticks is None
+        due, admitting = self._began + _KEEP_EVERY, self._references is None
         while process.poll() is None:
             time.sleep(0.1)
-            if admitting and SharedLedger.has_begun(self._spool):
+            if admitting and SharedEpisodeLog.has_begun(self._log_dir):
                 admitting = False
                 with suppress(OSError):  # the next save tries again
                     self._admit()
-            if self._ledger is not None and (now := time.monotonic()) > due:
+            if self._log is not None and (now := time.monotonic()) > due:
                 self._seconds = now - self._began
-                failure = self._try_to_keep(None)
+                failure = self._try_to_save(None)
                 if failure is not None and not isinstance(failure, FolderBusy):
-                    self._say(f"Cannot save to {self.out} for now: {failure}. The command goes on.")
+                    self._print_once(
+                        f"Cannot save to {self.out} for now: {failure}. The command goes on."
+                    )
                 due = now + _KEEP_EVERY + 20 * (time.monotonic() - now)
 
     def _rescue(self, code: int, failure: Exception) -> None:
         """Save the run in a temporary folder, or else wait until either place has room."""
-        asked_for, replaces = self.out, self._replaces
+        requested, replaces = self.out, self._replaces
         while True:
             with suppress(OSError):
                 self.out = Path(tempfile.mkdtemp(prefix="aocsi-recorded-"))
-                if self._try_to_keep(code) is None:
+                if self._try_to_save(code) is None:
                     raise ValueError(
-                        f"cannot save to {asked_for}: {failure}. The run is safe in {self.out}, "
+                        f"cannot save to {requested}: {failure}. The run is safe in {self.out}, "
                         "which aocsi report can combine with other folders"
                     )
                 shutil.rmtree(self.out)
-            self.out, self._replaces = asked_for, replaces
-            self._say(f"Cannot save to {self.out}: {failure}. Waiting for room; Ctrl-C gives up.")
+            self.out, self._replaces = requested, replaces
+            self._print_once(
+                f"Cannot save to {self.out}: {failure}. Waiting for room; Ctrl-C gives up."
+            )
             time.sleep(_RETRY_EVERY)
-            if self._try_to_keep(code) is None:
+            if self._try_to_save(code) is None:
                 return
             replaces = self._replaces
 
-    def _say(self, message: str) -> None:
-        if message != self._said:
-            self._said = message
-            with suppress(OSError):  # a log file may be on the full disk too
+    def _print_once(self, message: str) -> None:
+        if message != self._last_message:
+            self._last_message = message
+            with suppress(OSError):  # standard error may go to a file that is on the full disk
                 print(message, file=sys.stderr)
 
-    def _opened(self) -> SharedLedger:
-        self._ledger = self._ledger or SharedLedger(self._spool)
-        return self._ledger
+    def _open_log(self) -> SharedEpisodeLog:
+        self._log = self._log or SharedEpisodeLog(self._log_dir)
+        return self._log
 
     def _admit(self, live: bool = True) -> pd.DataFrame:
-        """Check that the folder takes the run, go `live` in it, and return the run's yardsticks."""
-        ledger = self._opened()
-        check_name("a scenario's name", name := ledger.given.name)
-        with self._folder(ledger.given, -1) as folder:
-            known, self._effort = stored_yardsticks(folder), effort_of(folder, name)
+        """Check that the folder takes the run, and return its reference values.
+
+        With `live`, also start showing its curves in TensorBoard.
+        """
+        log = self._open_log()
+        check_name("a scenario's name", name := log.given.name)
+        with self._locked_folder(log.given, -1) as folder:
+            known, self._effort = stored_references(folder), effort_of(folder, name)
             folder.save()
         if (name, self.seed) not in known:
-            known[name, self.seed] = yardstick_task(
-                ledger.given, self.seed, self.protocol, self._effort
+            known[name, self.seed] = reference_task(
+                log.given, self.seed, self.protocol, self._effort
             )
-        write_ceiling(folder, ledger.given, known)
-        self._yardsticks = known[name, self.seed]
+        write_ceiling(folder, log.given, known)
+        self._references = known[name, self.seed]
         if live:
             key = name, self.name, self.seed
-            self._live.enter_context(watching(self.out, key, self._yardsticks, ledger))
-        return self._yardsticks
+            self._live.enter_context(show_live(self.out, key, self._references, log))
+        return self._references
 
-    def _try_to_keep(self, code: int | None) -> Exception | None:
+    def _try_to_save(self, code: int | None) -> Exception | None:
         """Store what has been played, and return what prevented that, if anything."""
         try:
-            self._keep(code)
+            self._save(code)
         except (OSError, FolderError) as error:
             return error
         return None
 
-    def _keep(self, code: int | None) -> None:
+    def _save(self, code: int | None) -> None:
         """Store what has been played, if anything. With no exit `code`, the command goes on."""
-        ledger = self._opened()
-        yardsticks = self._admit(code is None) if self._yardsticks is None else self._yardsticks
-        rows = list(ledger.rows) if code is None else ledger.close()
+        log = self._open_log()
+        references = self._admit(code is None) if self._references is None else self._references
+        rows = list(log.rows) if code is None else log.close()
         if not rows:
             return
         outcome = Outcome(seconds=self._seconds)
-        outcome.take_training(ledger, rows)
+        outcome.take_training(log, rows)
         outcome.hyperparameters = {"command": shlex.join(self.command)}
         reasons = ["it was recorded, so it has no frozen policy and no final score"]
         if code is None:
@@ -172,20 +183,20 @@ class Recording:
             reasons.append(f"on seed {self.seed} it had not ended")
         else:
             reasons += [
-                f"on seed {self.seed} {why}" for why in (_ending(code), outcome.unranked) if why
+                f"on seed {self.seed} {why}" for why in (_exit_text(code), outcome.unranked) if why
             ]
         outcome.unranked = "; ".join(reasons)
-        scenario, key = ledger.given, (ledger.given.name, self.name, self.seed)
-        run = finished(
-            key, outcome, scenario, self.protocol, self._effort, yardsticks, self._provenance
+        scenario, key = log.given, (log.given.name, self.name, self.seed)
+        run = finished_run(
+            key, outcome, scenario, self.protocol, self._effort, references, self._provenance
         )
-        with self._folder(scenario, 0 if code is None else -1) as folder:
+        with self._locked_folder(scenario, 0 if code is None else -1) as folder:
             if not folder.runs:  # such as a temporary one
                 folder.settings["scenarios"][scenario.name]["effort"] = self._effort
             if self._replaces:
                 set_aside(folder, [key])
             if folder.superseded is not None:
-                self._say(f"The earlier run is now in {folder.superseded.path}.")
+                self._print_once(f"The earlier run is now in {folder.superseded.path}.")
             self._replaces = False
             folder.add(run.entry, run.frame, {}, run.provenance)
             folder.save()
@@ -193,30 +204,30 @@ class Recording:
                 write_runs(folder, [key])
 
     @contextmanager
-    def _folder(self, scenario: Scenario, patience: float) -> Iterator[RunFolder]:
-        """Held only for moments, so that several commands can be recorded side by side."""
+    def _locked_folder(self, scenario: Scenario, timeout: float) -> Iterator[RunFolder]:
+        """Yield the locked run folder. Hold it briefly, so that recordings can run side by side."""
         with ExitStack() as stack:
             try:
-                folder = stack.enter_context(writing(self.out, 5 if patience else 0))
+                folder = stack.enter_context(writing(self.out, 5 if timeout else 0))
             except FolderBusy:
-                if not patience:
+                if not timeout:
                     raise
                 print(f"Waiting for the sweep that is writing to {self.out}.", file=sys.stderr)
-                folder = stack.enter_context(writing(self.out, patience))
-            entrant = Entrant(self.name, shlex.join(self.command), "recorded", Agent)
-            admit(folder, [scenario], [entrant], self.protocol)
+                folder = stack.enter_context(writing(self.out, timeout))
+            spec = AgentSpec(self.name, shlex.join(self.command), "recorded", Agent)
+            admit(folder, [scenario], [spec], self.protocol)
             yield folder
 
 
 @contextmanager
 def _started(command: list[str], variables: dict[str, str]) -> Iterator[subprocess.Popen]:
-    """The command's process. Meanwhile a signal to stop is the command's to act on, not ours."""
+    """Start the command and yield its process, forwarding any signal to stop to it."""
     try:
         process = subprocess.Popen(command, env=variables)
     except OSError as error:
         raise OSError(f"cannot run {command[0]}: {error.strerror}") from None
 
-    def pass_on(number: int, _: object) -> None:
+    def forward(number: int, _: object) -> None:
         if number == signal.SIGINT:  # from a terminal, the command has had it too
             with suppress(subprocess.TimeoutExpired):
                 process.wait(2)
@@ -224,8 +235,8 @@ def _started(command: list[str], variables: dict[str, str]) -> Iterator[subproce
         process.send_signal(signal.SIGTERM if sys.platform == "win32" else number)
 
     numbers = [getattr(signal, name, signal.SIGINT) for name in ("SIGINT", "SIGTERM", "SIGHUP")]
-    heard = {number for number in numbers if signal.getsignal(number) != signal.SIG_IGN}
-    before = {number: signal.signal(number, pass_on) for number in heard}
+    handled = {number for number in numbers if signal.getsignal(number) != signal.SIG_IGN}
+    before = {number: signal.signal(number, forward) for number in handled}
     try:
         yield process
     finally:
@@ -235,7 +246,7 @@ def _started(command: list[str], variables: dict[str, str]) -> Iterator[subproce
             signal.signal(number, handler)
 
 
-def _ending(code: int) -> str:
+def _exit_text(code: int) -> str:
     if code < 0:
         return f"the command was stopped by {signal.Signals(-code).name}"
     return f"the command exited with {code}" if code else ""

@@ -7,11 +7,11 @@ from itertools import combinations, groupby
 import numpy as np
 import pandas as pd
 
-from aocsi_bench.entrants.entrant import Entrant
+from aocsi_bench.agent_specs.spec import AgentSpec
 from aocsi_bench.isolation.digests import digest
-from aocsi_bench.store.episode_table import DERIVED, YARDSTICKS
+from aocsi_bench.store.episode_table import DERIVED, REFERENCE_COLUMNS
 from aocsi_bench.store.folder import Key, RunFolder, stem_of
-from aocsi_bench.store.provenance import conflicts, note_alike, rested_on
+from aocsi_bench.store.provenance import conflicts, latest_provenance, record_same_results
 from aocsi_bench.store.superseded import set_aside
 from aocsi_bench.sweep.tasks import Finished
 
@@ -30,11 +30,11 @@ class StoredRuns:
     """
 
     def __init__(
-        self, folder: RunFolder, entrants: list[Entrant], wanted: Collection[Key], reuse: bool
+        self, folder: RunFolder, specs: list[AgentSpec], wanted: Collection[Key], reuse: bool
     ) -> None:
         self._folder, self._wanted, self._reuse = folder, set(wanted), reuse
-        self._entrants = {entrant.name: entrant for entrant in entrants}
-        stored = {key for key in folder.runs if key[1] in self._entrants}
+        self._specs = {spec.name: spec for spec in specs}
+        stored = {key for key in folder.runs if key[1] in self._specs}
         self._doubted = {key for key in stored if not self._can_keep(key)}
         self._replayed = self._doubted & self._wanted
         self.kept = (stored - self._doubted) & self._wanted
@@ -59,7 +59,7 @@ class StoredRuns:
         if key in self._doubted and key in folder.runs:
             if _same(result.frame, folder.frames[key]):
                 result.entry["seconds"] = folder.runs[key]["seconds"]
-                note_alike(folder, key)
+                record_same_results(folder, key)
                 if folder.path is not None and result.files:
                     for model in folder.path.glob(f"models/{stem_of(key)}.*"):
                         if model.relative_to(folder.path).as_posix() not in result.files:
@@ -67,8 +67,8 @@ class StoredRuns:
             else:
                 set_aside(folder, [other for other in self._doubted if other[1] == key[1]])
         self._doubted.discard(key)
-        if self._entrants[key[1]].is_users:
-            result.entry[_RESUMABLE] = _arguments_of(self._entrants[key[1]])
+        if self._specs[key[1]].is_users:
+            result.entry[_RESUMABLE] = _arguments_of(self._specs[key[1]])
 
     def finish(self) -> None:
         """Record that the sweep has finished, so that the next one plays users' runs again."""
@@ -88,24 +88,24 @@ class StoredRuns:
             notices.append(
                 f"The results differ from the stored ones, which moved to {folder.superseded.path}."
             )
-        for name, entrant in self._entrants.items():
+        for name, spec in self._specs.items():
             keys = [key for key in self._wanted & folder.runs.keys() if key[1] == name]
             records = {folder.runs[key].get("provenance", "") for key in keys}
-            sources = [rested_on(folder, name, record) for record in records]
+            sources = [latest_provenance(folder, name, record) for record in records]
             if parts := {part for pair in combinations(sources, 2) for part in conflicts(*pair)}:
                 notices.append(
                     f"The runs of {name} were played by different source "
                     f"({', '.join(sorted(parts))}), and these tables pool them."
                 )
-            elif not all(map(entrant.has_source_of, sources)) and self.kept & set(keys):
+            elif not all(map(spec.has_source_of, sources)) and self.kept & set(keys):
                 notices.append(f"The reused runs of {name} are of other source than it has now.")
         return notices
 
     def _can_keep(self, key: Key) -> bool:
-        entrant, run = self._entrants[key[1]], self._folder.runs[key]
-        if entrant.is_users and (self._reuse or run.get(_RESUMABLE) != _arguments_of(entrant)):
+        spec, run = self._specs[key[1]], self._folder.runs[key]
+        if spec.is_users and (self._reuse or run.get(_RESUMABLE) != _arguments_of(spec)):
             return self._reuse
-        return entrant.has_source_of(self._folder.provenance_of(run))
+        return spec.has_source_of(self._folder.provenance_of(run))
 
     def _resumed(self) -> list[str]:
         resumed = [] if self._reuse else self._users(self.kept)
@@ -114,12 +114,12 @@ class StoredRuns:
         )
 
     def _users(self, keys: Iterable[Key]) -> list[Key]:
-        return sorted(key for key in keys if self._entrants[key[1]].is_users)
+        return sorted(key for key in keys if self._specs[key[1]].is_users)
 
 
-def _arguments_of(entrant: Entrant) -> str:
+def _arguments_of(spec: AgentSpec) -> str:
     in_notebook = "ipykernel" in sys.modules  # its arguments differ with each kernel
-    return digest([] if in_notebook else entrant.argv[1:])
+    return digest([] if in_notebook else spec.argv[1:])
 
 
 def _listed(keys: list[Key]) -> str:
@@ -133,7 +133,7 @@ def _listed(keys: list[Key]) -> str:
 
 def _same(new: pd.DataFrame, rows: pd.DataFrame) -> bool:
     """Return whether a run played as the stored one, but for digits that a spreadsheet drops."""
-    played = rows.drop(columns=[*YARDSTICKS, *DERIVED, "luck"]).select_dtypes("number")
+    played = rows.drop(columns=[*REFERENCE_COLUMNS, *DERIVED, "luck"]).select_dtypes("number")
     stored = played.dropna(axis=1, how="all").columns
     now, then = (frame[stored].to_numpy(float) for frame in (new, rows))
     return len(now) == len(then) and np.allclose(now, then, rtol=1e-9, atol=1e-12, equal_nan=True)

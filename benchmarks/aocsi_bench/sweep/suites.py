@@ -12,7 +12,7 @@ from aocsi_gym.model.checks import unknown
 
 
 class Suite(BaseModel):
-    """What to run, unless the command line says otherwise."""
+    """The scenarios, agents and sizes to run, unless the command line says otherwise."""
 
     model_config = ConfigDict(extra="forbid", strict=True)
 
@@ -26,13 +26,13 @@ class Suite(BaseModel):
 
 
 def built_in_suites() -> dict[str, Suite]:
-    """The suites of `suites.toml`, by name."""
+    """Return the suites of `suites.toml`, by name."""
     content = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
     return {name: Suite(**fields) for name, fields in content.items()}
 
 
 def load_suite(name: str) -> Suite:
-    """A built-in suite, or a TOML file whose scenario paths are relative to it."""
+    """Load a built-in suite, or a TOML file whose scenario paths are relative to it."""
     suites, path = built_in_suites(), Path(name)
     if name in suites:
         return suites[name]

@@ -3,18 +3,18 @@
 import sys
 from collections.abc import Collection
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
+from aocsi_bench.agent_specs.spec import AgentSpec
 from aocsi_bench.analysis.results import Results, results_of
-from aocsi_bench.entrants.entrant import Entrant
 from aocsi_bench.isolation.digests import digest
-from aocsi_bench.play.protocol import Protocol
 from aocsi_bench.processes.calling import prepare_for_calls
-from aocsi_bench.store.boards import mend, place_of, write_ceiling, write_runs
+from aocsi_bench.rollout.protocol import Protocol
+from aocsi_bench.store.boards import log_dir_of, repair_curves, write_ceiling, write_runs
 from aocsi_bench.store.folder import FolderError, Key, RunFolder, slug, writing
 from aocsi_bench.store.settings import admit, effort_of, scenario_fingerprint
 from aocsi_bench.store.tensorboard import LIVE, clear
@@ -23,21 +23,26 @@ from aocsi_bench.sweep.progress import progress_of
 from aocsi_bench.sweep.stored_runs import StoredRuns
 from aocsi_bench.sweep.tasks import (
     Absent,
+    reference_task,
     rescore,
     run_task,
-    stored_yardsticks,
-    yardstick_task,
+    stored_references,
 )
 from aocsi_gym import Scenario
 from aocsi_gym.model.checks import whole_number
 
 MAX_ROWS = 50_000_000  # episodes in all, each of which is a row in memory
 
-_Run = tuple[Scenario, Entrant, int]
+_Run = tuple[Scenario, AgentSpec, int]
 
 
 class AgentError(RuntimeError):
-    """Some agents raised or returned a bad mask. `results` has every run that finished."""
+    """Some agents raised an exception or returned an invalid mask.
+
+    Args:
+        message: A line for each agent and scenario that failed.
+        results: Every run that finished. It is kept as the attribute `results`.
+    """
 
     def __init__(self, message: str, results: Results) -> None:
         super().__init__(message)
@@ -46,24 +51,26 @@ class AgentError(RuntimeError):
 
 @dataclass
 class Sweep:
-    """Every entrant on every scenario and seed.
+    """The runs of every agent on every scenario and seed.
 
     Attributes:
-        effort: Of the search for a pair ceiling. With None, the folder's own holds.
+        effort: How hard to search for a pair ceiling. With None, the folder's setting is used.
         reuse: Whether the stored runs of users' agents are kept, in place of being played again.
         reraise: Whether an exception of a user's agent ends the sweep, and reaches the caller.
+        stored_keys: After `run`, the keys of all runs in the folder, asked for or not.
     """
 
-    entrants: list[Entrant]
+    specs: list[AgentSpec]
     scenarios: list[Scenario]
     seeds: list[int]
     protocol: Protocol
     effort: int | None = None
     reuse: bool = False
     reraise: bool = False
+    stored_keys: set[Key] = field(init=False, default_factory=set)
 
     def __post_init__(self) -> None:
-        n_runs = len(self.entrants) * len(self.scenarios) * len(self.seeds)
+        n_runs = len(self.specs) * len(self.scenarios) * len(self.seeds)
         if (n_rows := n_runs * (self.protocol.episodes + self.protocol.eval_episodes)) > MAX_ROWS:
             raise ValueError(
                 f"agents × scenarios × seeds × episodes is {n_rows:,}, and the limit for one sweep "
@@ -77,8 +84,8 @@ class Sweep:
 
         Without `out`, the folder's name follows the settings.
         """
-        own = sorted(one.given for one in self.entrants if one.is_users)
-        settings = digest(self.protocol, *map(scenario_fingerprint, self.scenarios), own)
+        user_agents = sorted(one.given for one in self.specs if one.is_users)
+        settings = digest(self.protocol, *map(scenario_fingerprint, self.scenarios), user_agents)
         path = out or Path("runs", f"{slug(title)}-{settings[:6]}")
         try:
             return self.run(path, jobs, scheduler, True, out is None), path
@@ -94,47 +101,56 @@ class Sweep:
         progress: bool,
         replace: bool = False,
     ) -> Results:
-        """The results that were asked for, and no others that the folder may hold."""
+        """Play the runs that the folder `out` lacks, and return only those that were asked for.
+
+        With `replace`, the stored runs of a built-in agent that has changed are set aside, not
+        refused. The other arguments, and the errors, are those of `evaluate`.
+        """
         if jobs != -1:
             whole_number("jobs", jobs, 1, error=ValueError)
         if self.effort is not None:
             whole_number("effort", self.effort, 0, error=ValueError)
-        if scheduler is None and any(one.place == "new process" for one in self.entrants):
+        if scheduler is None and any(one.place == "new process" for one in self.specs):
             prepare_for_calls()
         wanted = {  # neighbours differ in agent, so that workers have different kernels to compile
-            (scenario.name, entrant.name, seed): (scenario, entrant, seed)
+            (scenario.name, spec.name, seed): (scenario, spec, seed)
             for seed in self.seeds
             for scenario in self.scenarios
-            for entrant in self.entrants
+            for spec in self.specs
         }
         with writing(out) as folder, executor(jobs, scheduler) as execute:
-            admit(folder, self.scenarios, self.entrants, self.protocol, replace)
-            stored = StoredRuns(folder, self.entrants, wanted.keys(), self.reuse)
+            admit(folder, self.scenarios, self.specs, self.protocol, replace)
+            stored = StoredRuns(folder, self.specs, wanted.keys(), self.reuse)
             missing = [run for key, run in wanted.items() if key not in stored.kept]
             for line in stored.plan():
                 print(line, file=sys.stderr)
             folder.forget_absences(wanted.keys())
             folder.save()
             try:
-                moved = self._take_effort(folder, wanted.keys(), execute, progress)
-                traces = self._add(folder, missing, stored, execute, progress, scheduler is None)
+                effort_notices = self._apply_effort(folder, wanted.keys(), execute, progress)
+                tracebacks = self._play_runs(
+                    folder, missing, stored, execute, progress, scheduler is None
+                )
             except BaseException:
                 with suppress(OSError):  # on a full disk the runs stay pending
                     folder.save()
                 raise
             folder.save()
-            mend(folder)
+            repair_curves(folder)
             stored.finish()
-            results = results_of(folder, set(wanted))
-        results.notices += moved + stored.notices() + _unsaved_notices(results)
+            results, self.stored_keys = results_of(folder, set(wanted)), set(folder.runs)
+        results.notices += effort_notices + stored.notices() + _unsaved_notices(results)
         if results.failed:
-            lines = [f"agent {a!r} failed on {s}, {why}" for (s, a), why in results.failed.items()]
+            lines = [
+                f"agent {agent!r} failed on {name}, {why}"
+                for (name, agent), why in results.failed.items()
+            ]
             error = AgentError("\n".join(lines), results)
-            error.add_note(next(filter(None, traces), ""))
+            error.add_note(next(filter(None, tracebacks), ""))
             raise error
         return results
 
-    def _add(
+    def _play_runs(
         self,
         folder: RunFolder,
         runs: list[_Run],
@@ -145,51 +161,51 @@ class Sweep:
     ) -> list[str]:
         """Add `runs` to the folder, and return the tracebacks of those that failed."""
         needed = {(scenario.name, seed): scenario for scenario, _, seed in runs}
-        efforts = {one.name: effort_of(folder, one.name) for one in self.scenarios}
-        yardsticks = self._yardsticks(
-            folder, needed, stored_yardsticks(folder), efforts, execute, shown
+        efforts = {scenario.name: effort_of(folder, scenario.name) for scenario in self.scenarios}
+        references = self._references(
+            folder, needed, stored_references(folder), efforts, execute, shown
         )
-        path, traces = folder.path and folder.path.absolute(), []
-        kept = (path is not None, path if local else None)
+        path, tracebacks = folder.path and folder.path.absolute(), []
         tasks = [
             partial(
                 run_task,
-                entrant,
-                one,
+                spec,
+                scenario,
                 seed,
                 self.protocol,
-                efforts[one.name],
-                yardsticks[one.name, seed],
-                *kept,
-                self.reraise and entrant.is_users,
+                efforts[scenario.name],
+                references[scenario.name, seed],
+                path is not None,
+                path if local else None,
+                self.reraise and spec.is_users,
             )
-            for one, entrant, seed in runs
+            for scenario, spec, seed in runs
         ]
         with progress_of("runs", len(runs), shown) as done:
-            for number, result in execute(tasks, [entrant.place for _, entrant, _ in runs]):
-                scenario, entrant, seed = runs[number]
-                key = (scenario.name, entrant.name, seed)
-                label = f"{scenario.name}, {entrant.name}, seed {seed}"
+            for index, result in execute(tasks, [spec.place for _, spec, _ in runs]):
+                scenario, spec, seed = runs[index]
+                key = (scenario.name, spec.name, seed)
+                label = f"{scenario.name}, {spec.name}, seed {seed}"
                 if isinstance(result, Died):
                     result = Absent("failed", f"seed {seed}: {result.reason}")
                 if isinstance(result, Absent):
                     folder.absent[result.state][key] = result.reason
-                    traces.append(result.trace)
+                    tracebacks.append(result.trace)
                     if path is not None:
-                        clear(place_of(path, key), LIVE)
+                        clear(log_dir_of(path, key), LIVE)
                     done(f"{label} {result.state}")
                     continue
                 stored.make_way(key, result)
                 folder.add(result.entry, result.frame, result.files, result.provenance)
                 write_runs(folder, [key])
                 done(label)
-        return traces
+        return tracebacks
 
-    def _take_effort(
+    def _apply_effort(
         self, folder: RunFolder, wanted: Collection[Key], execute: Executor, shown: bool
     ) -> list[str]:
-        """If the folder has another, score its runs again without playing them, and say so."""
-        moved = []
+        """Rescore the stored runs of scenarios that had another effort, and return a notice."""
+        names = []
         for scenario in self.scenarios:
             name = scenario.name
             if self.effort not in (None, effort_of(folder, name)):
@@ -202,17 +218,17 @@ class Sweep:
                             "all its seeds too, so that it is played again, or use another folder"
                         )
                 needed = {(name, key[2]): scenario for key in keys}
-                new = self._yardsticks(folder, needed, {}, {name: self.effort}, execute, shown)
+                new = self._references(folder, needed, {}, {name: self.effort}, execute, shown)
                 for key in keys:
                     rescore(folder, key, scenario, self.protocol, self.effort, new[name, key[2]])
                 folder.settings["scenarios"][name]["effort"] = self.effort
                 folder.save()
                 write_runs(folder, keys)
-                moved += [name] * bool(keys)
-        said = f"All stored runs on {', '.join(moved)} are now scored with effort {self.effort}."
-        return [said] * bool(moved)
+                names += [name] * bool(keys)
+        notice = f"All stored runs on {', '.join(names)} are now scored with effort {self.effort}."
+        return [notice] * bool(names)
 
-    def _yardsticks(
+    def _references(
         self,
         folder: RunFolder,
         needed: dict[tuple[str, int], Scenario],
@@ -221,18 +237,18 @@ class Sweep:
         execute: Executor,
         shown: bool,
     ) -> dict[tuple[str, int], pd.DataFrame]:
-        """By scenario and seed: those that are `known`, and the others measured now."""
+        """Return reference values by scenario and seed, measuring those not yet `known`."""
         keys = [key for key in needed if key not in known]
         tasks = [
-            partial(yardstick_task, needed[key], key[1], self.protocol, efforts[key[0]])
+            partial(reference_task, needed[key], key[1], self.protocol, efforts[key[0]])
             for key in keys
         ]
-        with progress_of("yardsticks", len(keys), shown) as done:
-            for number, frame in execute(tasks, ["pool"] * len(tasks)):
-                label = f"{keys[number][0]}, seed {keys[number][1]}"
+        with progress_of("reference values", len(keys), shown) as done:
+            for index, frame in execute(tasks, ["pool"] * len(tasks)):
+                label = f"{keys[index][0]}, seed {keys[index][1]}"
                 if isinstance(frame, Died):
                     raise OSError(f"cannot measure the ceiling of {label}: {frame.reason}")
-                known[keys[number]] = frame
+                known[keys[index]] = frame
                 done(label)
         for scenario in {one.name: one for one in needed.values()}.values():
             write_ceiling(folder, scenario, known)

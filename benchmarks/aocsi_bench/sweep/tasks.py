@@ -1,4 +1,4 @@
-"""The work that a worker does. It needs no shared file system and returns all it made."""
+"""The tasks that workers run. They need no shared file system, and return all that they make."""
 
 import threading
 import traceback
@@ -11,23 +11,29 @@ from typing import Any
 import pandas as pd
 
 from aocsi_agents import CannotRun
-from aocsi_bench.ceilings.yardsticks import (
-    as_played,
-    extended,
+from aocsi_bench.agent_specs.spec import ONE_RUN_AT_A_TIME, AgentSpec
+from aocsi_bench.ceilings.reference_values import (
+    beyond_budget,
     how_played,
-    is_unbounded,
-    measure_yardsticks,
-    unbounded,
+    measure_references,
+    picks_its_fading,
+    references_as_played,
+    without_training_ceiling,
 )
-from aocsi_bench.entrants.entrant import ONE_RUN_AT_A_TIME, Entrant
 from aocsi_bench.isolation.digests import OUR_DIGEST, Provenance
-from aocsi_bench.play.capture import counting_all
-from aocsi_bench.play.ledger import Ledger
-from aocsi_bench.play.protocol import PHASES, Protocol
-from aocsi_bench.play.run import Outcome, Watch, run
 from aocsi_bench.processes.calling import ProcessDied, call_in_new_process
-from aocsi_bench.store.boards import place_of
-from aocsi_bench.store.episode_table import RUN, YARDSTICKS, episode_table, learns, scored_again
+from aocsi_bench.rollout.capture import counting_all
+from aocsi_bench.rollout.episode_log import EpisodeLog
+from aocsi_bench.rollout.protocol import PHASES, Protocol
+from aocsi_bench.rollout.run import Outcome, Watch, run
+from aocsi_bench.store.boards import log_dir_of
+from aocsi_bench.store.episode_table import (
+    REFERENCE_COLUMNS,
+    RUN,
+    episode_table,
+    learns,
+    rescored,
+)
 from aocsi_bench.store.folder import Key, RunFolder, stem_of
 from aocsi_bench.store.live import live_curves
 from aocsi_gym import Scenario
@@ -52,46 +58,46 @@ class Absent:
     trace: str = ""
 
 
-def yardstick_task(
+def reference_task(
     scenario: Scenario, seed: int, protocol: Protocol, effort: int | None
 ) -> pd.DataFrame:
-    """The yardsticks of one scenario and seed."""
-    return measure_yardsticks(scenario.for_seed(seed), seed, protocol, effort)
+    """Return the reference values of one scenario and seed, with a row per episode."""
+    return measure_references(scenario.for_seed(seed), seed, protocol, effort)
 
 
 def run_task(
-    entrant: Entrant,
+    spec: AgentSpec,
     scenario: Scenario,
     seed: int,
     protocol: Protocol,
     effort: int | None,
-    yardsticks: pd.DataFrame,
+    references: pd.DataFrame,
     keep_model: bool,
     live_in: Path | None,
     reraise: bool = False,
     stop: threading.Event | None = None,
 ) -> Finished | Absent:
-    """Play one run, in a new process if that is the entrant's place.
+    """Play one run, in a new process if `spec.place` says so.
 
     Args:
         live_in: The run folder whose TensorBoard shows the curves as they grow.
         reraise: Raise what the agent raises, in place of returning it as a failure.
         stop: Setting it interrupts a new process, as Ctrl-C does.
     """
-    key = (scenario.name, entrant.name, seed)
-    watch = nullcontext if live_in is None else partial(watching, live_in, key, yardsticks)
-    play = partial(_play, entrant, scenario, seed, protocol, keep_model, watch, reraise)
+    key = (scenario.name, spec.name, seed)
+    watch = nullcontext if live_in is None else partial(show_live, live_in, key, references)
+    play = partial(_play, spec, scenario, seed, protocol, keep_model, watch, reraise)
     try:
-        played = call_in_new_process(play, stop) if entrant.place == "new process" else play()
+        played = call_in_new_process(play, stop) if spec.place == "new process" else play()
     except ProcessDied as error:
         return Absent("failed", f"seed {seed}: {error}")
     if isinstance(played, Absent):
         return played
-    return finished(key, played[0], scenario, protocol, effort, yardsticks, played[1])
+    return finished_run(key, played[0], scenario, protocol, effort, references, played[1])
 
 
 def _play(
-    entrant: Entrant,
+    spec: AgentSpec,
     scenario: Scenario,
     seed: int,
     protocol: Protocol,
@@ -101,11 +107,11 @@ def _play(
 ) -> tuple[Outcome, Provenance] | Absent:
     provenance: Provenance = {}
     scenario = scenario.for_seed(seed)
-    counting = counting_all(scenario, seed, protocol) if entrant.trains_itself else nullcontext()
-    with ONE_RUN_AT_A_TIME, counting as ledger:
+    counting = counting_all(scenario, seed, protocol) if spec.trains_itself else nullcontext()
+    with ONE_RUN_AT_A_TIME, counting as log:
         try:
-            with entrant.entered(seed, provenance) as agent:
-                outcome = run(agent, scenario, seed, protocol, keep_model, watch, ledger)
+            with spec.for_run(seed, provenance) as agent:
+                outcome = run(agent, scenario, seed, protocol, keep_model, watch, log)
         except CannotRun as error:
             return Absent("skipped", str(error))
         except (Exception, SystemExit) as error:
@@ -116,64 +122,69 @@ def _play(
     return outcome, provenance
 
 
-def watching(
-    path: Path, key: Key, yardsticks: pd.DataFrame, ledger: Ledger
+def show_live(
+    path: Path, key: Key, references: pd.DataFrame, log: EpisodeLog
 ) -> AbstractContextManager:
-    """Meanwhile, the ledger's rows show in the run folder's TensorBoard."""
+    """Return a context in which the episode log's rows appear live in TensorBoard."""
     return live_curves(
-        place_of(path, key),
-        lambda: ledger.rows,
-        lambda rows: episode_table(key, rows, extended(yardsticks, len(rows))),
+        log_dir_of(path, key),
+        lambda: log.rows,
+        lambda rows: episode_table(key, rows, beyond_budget(references, len(rows))),
     )
 
 
-def finished(
+def finished_run(
     key: Key,
     outcome: Outcome,
     scenario: Scenario,
     protocol: Protocol,
     effort: int | None,
-    yardsticks: pd.DataFrame,
+    references: pd.DataFrame,
     provenance: Provenance,
 ) -> Finished:
-    """An outcome as a folder keeps it."""
+    """Return a run's outcome in the form that a run folder stores."""
     statistics = protocol.phase("train", scenario.for_seed(key[2]), key[2])[1]
     counts = {phase: sum(row["phase"] == phase for row in outcome.rows) for phase in PHASES}
     uneven = tuple(counts.values()) != (protocol.episodes, protocol.eval_episodes)
     entry: dict[str, Any] = dict(zip(RUN, key, strict=True))
     entry |= {"seconds": outcome.seconds, "slots_used": outcome.slots_used}
-    unusual = {
+    optional = {
         "rows": uneven and counts,
         "played": how_played(outcome.rows, statistics),
         "irregular": outcome.irregular,
         "may_learn": outcome.may_learn,
         "not_saved": outcome.not_saved,
         "unranked": outcome.unranked,
-        "told": outcome.told,
+        "told": outcome.known_statistics,
     }
-    entry |= {name: value for name, value in unusual.items() if value}
+    entry |= {name: value for name, value in optional.items() if value}
     entry["hyperparameters"] = outcome.hyperparameters
     files = {f"models/{stem_of(key)}{outcome.model[0]}": outcome.model[1]} if outcome.model else {}
-    own = _own_yardsticks(entry, yardsticks, counts["train"], statistics, effort)
-    return Finished(entry, episode_table(key, outcome.rows, own, learns(entry)), files, provenance)
+    run_references = _references_as_played(entry, references, counts["train"], statistics, effort)
+    return Finished(
+        entry, episode_table(key, outcome.rows, run_references, learns(entry)), files, provenance
+    )
 
 
-def _own_yardsticks(
+def _references_as_played(
     entry: dict,
-    yardsticks: pd.DataFrame,
+    references: pd.DataFrame,
     n_rows: int,
     statistics: list[Scenario],
     effort: int | None,
 ) -> pd.DataFrame:
-    if is_unbounded(entry.get("irregular", [])):
-        return unbounded(extended(yardsticks, n_rows))
-    return as_played(yardsticks, n_rows, entry.get("played"), statistics, effort)
+    if picks_its_fading(entry.get("irregular", [])):
+        return without_training_ceiling(beyond_budget(references, n_rows))
+    return references_as_played(references, n_rows, entry.get("played"), statistics, effort)
 
 
-def stored_yardsticks(folder: RunFolder) -> dict[tuple[str, int], pd.DataFrame]:
-    """By scenario and seed, from runs that this code finished on whole episodes."""
+def stored_references(folder: RunFolder) -> dict[tuple[str, int], pd.DataFrame]:
+    """Return reference values by scenario and seed, from a folder's runs.
+
+    Only runs that this source played, on whole episodes as planned, are used.
+    """
     return {
-        (name, seed): folder.frames[name, agent, seed][["phase", "episode", *YARDSTICKS]]
+        (name, seed): folder.frames[name, agent, seed][["phase", "episode", *REFERENCE_COLUMNS]]
         for (name, agent, seed), run in folder.runs.items()
         if folder.provenance_of(run).get("aocsi-gym") == OUR_DIGEST
         and not run.keys() & {"rows", "played", "irregular"}
@@ -186,12 +197,12 @@ def rescore(
     scenario: Scenario,
     protocol: Protocol,
     effort: int | None,
-    yardsticks: pd.DataFrame,
+    references: pd.DataFrame,
 ) -> None:
-    """Score a stored run against its folder's new yardsticks, if it says how it trained."""
+    """Score a stored run against new reference values, if its episode lengths are known."""
     entry, frame = folder.runs[key], folder.frames[key]
-    if not entry.get("own_yardsticks"):  # version 2 noted no more than this
+    if not entry.get("own_yardsticks"):  # a version 2 run whose episode lengths are unknown
         statistics = protocol.phase("train", scenario.for_seed(key[2]), key[2])[1]
         n_rows = int((frame["phase"] == "train").sum())
-        own = _own_yardsticks(entry, yardsticks, n_rows, statistics, effort)
-        folder.add(entry, scored_again(frame, own, scenario.horizon, learns(entry)), {})
+        run_references = _references_as_played(entry, references, n_rows, statistics, effort)
+        folder.add(entry, rescored(frame, run_references, scenario.horizon, learns(entry)), {})

@@ -3,16 +3,17 @@ import pytest
 
 from aocsi_agents import Problem, make_agent
 from aocsi_bench import evaluate
-from aocsi_bench.entrants.adapters import as_agent
-from aocsi_bench.play.compiled import play_compiled
-from aocsi_bench.play.ledger import Ledger
-from aocsi_bench.play.phase import play_stepwise
-from aocsi_bench.play.protocol import Protocol
-from aocsi_bench.play.referee import MeteringReferee
-from aocsi_bench.play.run import run
+from aocsi_bench.agent_specs.adapters import as_agent
+from aocsi_bench.rollout.compiled import play_compiled
+from aocsi_bench.rollout.episode_log import EpisodeLog
+from aocsi_bench.rollout.phase import play_stepwise
+from aocsi_bench.rollout.protocol import Protocol
+from aocsi_bench.rollout.recorder import EpisodeRecorder
+from aocsi_bench.rollout.run import run
 from aocsi_gym import AoCSISchedEnv, Channel, Scenario, load_scenario
 from aocsi_gym.env import simulator_of
 from conftest import mixed_scenario
+from reference_values import SCENARIOS
 
 AGENTS = [
     *[
@@ -40,9 +41,9 @@ def test_the_kernel_and_env_step_give_identical_trajectories(name, scenario):
     """The kernel is stopped after uneven stretches, and its whole state compared each time."""
     stepped, compiled = (make_agent(name, scenario, seed=1) for _ in range(2))
     env, twin = AoCSISchedEnv(scenario), AoCSISchedEnv(scenario)
-    ledgers = [Ledger(scenario, 0, Protocol(5, 1), "train") for _ in range(2)]
-    MeteringReferee(ledgers[0], simulator_of(env))
-    referee, states, step = MeteringReferee(ledgers[1], simulator_of(twin)), [], env.step
+    logs = [EpisodeLog(scenario, 0, Protocol(5, 1), "train") for _ in range(2)]
+    EpisodeRecorder(logs[0], simulator_of(env))
+    recorder, states, step = EpisodeRecorder(logs[1], simulator_of(twin)), [], env.step
     span, checked = compiled.span, []
 
     def recording_step(mask):
@@ -63,17 +64,17 @@ def test_the_kernel_and_env_step_give_identical_trajectories(name, scenario):
         for own in (env, twin):
             own.reset(seed=None if episode else 0)
         play_stepwise(stepped, env, episode < 3)
-        play_compiled(compiled, referee, episode < 3)
+        play_compiled(compiled, recorder, episode < 3)
         assert (simulator_of(env).users[0, :4] == simulator_of(twin).users[0, :4]).all()
-        np.testing.assert_equal(*(ledger.rows[episode] for ledger in ledgers))
+        np.testing.assert_equal(*(log.rows[episode] for log in logs))
         stepped.end_episode()
         compiled.end_episode()
         assert stepped.price == compiled.price
     assert all(checked) and len(checked) > 2 * scenario.horizon
 
 
-def test_reference_means(reference):
-    for name, values in reference["scenarios"].items():
+def test_reference_means():
+    for name, values in SCENARIOS.items():
         agents = [*values["simulated"], "random", "maf"]
         episodes = evaluate(agents, name, episodes=1000, seeds=1, eval_episodes=1).episodes
         assert episodes["random"].iloc[0] == pytest.approx(values["random"], rel=1e-12)

@@ -5,9 +5,9 @@ import pytest
 
 from aocsi_agents import Agent, CannotRun, Problem, TableAgent, whittle_index
 from aocsi_bench import evaluate
-from aocsi_bench.play import phase
-from aocsi_bench.play.protocol import Protocol
-from aocsi_bench.play.run import run
+from aocsi_bench.rollout import phase
+from aocsi_bench.rollout.protocol import Protocol
+from aocsi_bench.rollout.run import run
 from aocsi_gym import load_scenario
 from conftest import mixed_scenario
 

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from aocsi_agents import CannotRun, Problem, load_agent, make_agent
-from aocsi_agents.index.evidence import new_evidence, note_arrivals
+from aocsi_agents.index.evidence import new_evidence, record_arrivals
 from aocsi_agents.learners.arrivals import draw_arrivals
 from aocsi_bench import evaluate
-from aocsi_bench.play.compiled import play_compiled
-from aocsi_bench.play.ledger import Ledger
-from aocsi_bench.play.phase import episodes_of, play_stepwise
-from aocsi_bench.play.protocol import Protocol
+from aocsi_bench.rollout.compiled import play_compiled
+from aocsi_bench.rollout.episode_log import EpisodeLog
+from aocsi_bench.rollout.phase import episodes_of, play_stepwise
+from aocsi_bench.rollout.protocol import Protocol
 from aocsi_gym import AoCSISchedEnv, load_scenario
 from conftest import SAMPLES, mixed_scenario
 
@@ -49,21 +49,21 @@ def drive(agent, env, state, n_slots):
 
 @pytest.mark.parametrize(("name", "scenario"), CASES)
 def test_stepwise_compiled_and_scheduled_episodes_agree(name, scenario):
-    def scheduled(agent, env, referee):
-        start = referee.simulator.observations[0].copy(), {"aocsi": np.ones(scenario.n_users)}
+    def scheduled(agent, env, recorder):
+        start = recorder.simulator.observations[0].copy(), {"aocsi": np.ones(scenario.n_users)}
         obs, *_ = drive(agent, env, start, scenario.horizon)[1]
         agent.observe(None, None, 0, obs)
 
     def played(play):
         agent = make_agent(name, scenario, seed=1)
-        ledger = Ledger(scenario, 0, Protocol(3, 1), "train")
-        for env, referee in episodes_of(ledger):
-            play(agent, env, referee)
+        log = EpisodeLog(scenario, 0, Protocol(3, 1), "train")
+        for env, recorder in episodes_of(log):
+            play(agent, env, recorder)
             agent.end_episode()
         keys = ("objective", "throughput", "mean_age", "fairness", "worst_throughput")
-        return np.array([[row[key] for key in keys] for row in ledger.rows])
+        return np.array([[row[key] for key in keys] for row in log.rows])
 
-    compiled = played(lambda agent, _, referee: play_compiled(agent, referee, True))
+    compiled = played(lambda agent, _, recorder: play_compiled(agent, recorder, True))
     for play in (lambda agent, env, _: play_stepwise(agent, env, True), scheduled):
         np.testing.assert_allclose(played(play), compiled, rtol=1e-9)
 
@@ -120,7 +120,7 @@ def test_arrivals_are_learned_through_a_full_buffer():
     evidence = new_evidence(buffer=buffer)
     for _ in range(8000):
         left = rng.integers(0, buffer + 1)
-        note_arrivals(evidence, np.minimum(left + rng.poisson(means), buffer), left)
+        record_arrivals(evidence, np.minimum(left + rng.poisson(means), buffer), left)
     assert draw_arrivals(evidence.arrivals, 100, rng) == pytest.approx(means, rel=0.03, abs=0.01)
 
 

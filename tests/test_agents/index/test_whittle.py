@@ -4,8 +4,9 @@ import pytest
 from aocsi_agents import CannotRun, NotIndexable, whittle_index
 from aocsi_agents.planning.price_sweep import sweep_price
 from aocsi_gym import Channel
-from aocsi_gym.engine.kinds import matrix_powers
+from aocsi_gym.model.user_classes import matrix_powers
 from conftest import random_channel
+from reference_values import WHITTLE
 
 
 def beliefs_of(channel, n_ages):
@@ -30,8 +31,8 @@ def serving_gain(beliefs, rates, price, discount=1 - 1e-6):
     return gain.reshape(n_ages, size)
 
 
-def test_reference_indices(reference):
-    for case in reference["whittle"]:
+def test_reference_indices():
+    for case in WHITTLE:
         on_off = "p" in case
         channel = (
             Channel.on_off(case["p"], case["r"])

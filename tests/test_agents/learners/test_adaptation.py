@@ -5,12 +5,12 @@ import pytest
 
 from aocsi_agents import Problem, load_agent, make_agent
 from aocsi_agents.index.table import constant_table
-from aocsi_agents.learners.looks import spread_looks
-from aocsi_agents.learners.rehearsal import rehearse
+from aocsi_agents.learners.forced_exploration import spread_probes
+from aocsi_agents.learners.simulated_rollouts import simulate_tables
 from aocsi_bench import evaluate
-from aocsi_bench.play.ledger import Ledger
-from aocsi_bench.play.phase import episodes_of, play_episode
-from aocsi_bench.play.protocol import Protocol
+from aocsi_bench.rollout.episode_log import EpisodeLog
+from aocsi_bench.rollout.phase import episodes_of, play_episode
+from aocsi_bench.rollout.protocol import Protocol
 from aocsi_gym import AoCSISchedEnv, Channel, Scenario, load_scenario
 from conftest import SAMPLES
 
@@ -24,8 +24,8 @@ BEFORE = on_off((0.8, 0.7), (0.5, 0.5), (0.2, 0.2))
 
 def trained(scenario, episodes, seed=0):
     agent = make_agent("pooled-mgf", scenario, seed=seed)
-    for env, referee in episodes_of(Ledger(scenario, seed, Protocol(episodes, 1), "train")):
-        play_episode(agent, env, referee)
+    for env, recorder in episodes_of(EpisodeLog(scenario, seed, Protocol(episodes, 1), "train")):
+        play_episode(agent, env, recorder)
     return agent
 
 
@@ -77,7 +77,7 @@ def test_nothing_is_forgotten_without_a_change(name):
 @pytest.mark.parametrize("n_slots", [1, 8, 100, 1000])
 def test_looks_fit_the_budget_and_what_is_owed(n_slots):
     owed = np.array([0, 1.9, 2, 7, 500, 4, 4])
-    starts, users = spread_looks(owed, 2, n_slots)
+    starts, users = spread_probes(owed, 2, n_slots)
     assert (np.diff(starts) >= 0).all() and 0 <= starts[0] <= starts[-1] < n_slots
     assert np.bincount(starts).max() <= 2 and users[0] == 4
     counts = np.bincount(users, minlength=len(owed))
@@ -91,7 +91,9 @@ def test_a_rehearsal_earns_what_the_rule_does():
     indices = np.zeros((2, 2, problem.max_age, 2))
     indices[0, 0] = indices[1, 1] = 1  # each table always serves one user
     tables = [constant_table(own, np.arange(2), problem.horizon) for own in indices]
-    assert rehearse(tables, matrices, problem, 200_000, 1) == pytest.approx([0.5, 0.6], abs=0.01)
+    assert simulate_tables(tables, matrices, problem, 200_000, 1) == pytest.approx(
+        [0.5, 0.6], abs=0.01
+    )
 
 
 def test_it_does_not_inherit_the_weakness_of_one_price():

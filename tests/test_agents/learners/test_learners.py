@@ -7,9 +7,9 @@ import pytest
 from aocsi_agents import CannotRun, Problem, load_agent, make_agent
 from aocsi_agents.index.table import seek
 from aocsi_bench import evaluate
-from aocsi_bench.play.ledger import Ledger
-from aocsi_bench.play.phase import episodes_of, play_episode
-from aocsi_bench.play.protocol import Protocol
+from aocsi_bench.rollout.episode_log import EpisodeLog
+from aocsi_bench.rollout.phase import episodes_of, play_episode
+from aocsi_bench.rollout.protocol import Protocol
 from aocsi_gym import AoCSISchedEnv, Channel, Scenario, load_scenario
 from conftest import mixed_scenario
 
@@ -58,13 +58,13 @@ def test_the_first_price_step_and_the_radius():
 )
 def test_leaving_out_the_ages_that_are_alike_changes_no_gain(scenario, options):
     agent, kept = make_agent("online-mgf", scenario, **options), []
-    for env, referee in episodes_of(Ledger(scenario, 0, Protocol(12, 1), "train")):
+    for env, recorder in episodes_of(EpisodeLog(scenario, 0, Protocol(12, 1), "train")):
         whole = copy.deepcopy(agent)
         whole._distinct_ages = lambda: scenario.max_age
         kept.append(agent.span()[0].max_age)
         for slot in (0, scenario.horizon // 2, scenario.horizon - 1):
             assert gains_at(agent, slot) == pytest.approx(gains_at(whole, slot), 1e-6, 1e-9)
-        play_episode(agent, env, referee)
+        play_episode(agent, env, recorder)
     assert kept[0] == 1 and 1 < kept[1] < scenario.max_age
 
 

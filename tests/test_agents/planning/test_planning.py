@@ -6,9 +6,10 @@ from aocsi_agents import make_agent
 from aocsi_agents.index import gains
 from aocsi_agents.index.table import seek
 from aocsi_agents.planning import prices
-from aocsi_agents.planning.induction import make_arms, optimistic_rows
+from aocsi_agents.planning.arms import make_arms
+from aocsi_agents.planning.induction import optimistic_rows
 from aocsi_gym import Channel, Scenario, load_scenario
-from aocsi_gym.engine.kinds import kinds_of, matrix_powers
+from aocsi_gym.model.user_classes import matrix_powers, user_classes_of
 from conftest import mixed_scenario, random_channel
 
 
@@ -39,10 +40,10 @@ def textbook_indices(beliefs, rates, price, horizon, radius=None):
 
 
 def planned_indices(arms, price, horizon):
-    n_kinds, width, cells = arms.rows.shape
+    n_classes, width, cells = arms.rows.shape
     planner, cursor, rows = (
-        gains.GainPlanner(np.arange(n_kinds), horizon),
-        np.empty(n_kinds, np.int32),
+        gains.GainPlanner(np.arange(n_classes), horizon),
+        np.empty(n_classes, np.int32),
         [],
     )
     planner.use(arms, price)
@@ -50,7 +51,7 @@ def planned_indices(arms, price, horizon):
         table = planner.table(slot)
         seek(table, slot, cursor)
         rows.append(table.bits.view(np.float32)[cursor[:, None] + np.arange(cells)])
-    return np.array(rows).reshape(horizon, n_kinds, -1, width)
+    return np.array(rows).reshape(horizon, n_classes, -1, width)
 
 
 def test_optimistic_rows_agree_with_a_linear_programme():
@@ -84,15 +85,15 @@ def test_early_stops_and_windows_give_the_textbook_tables(monkeypatch, room, hor
         monkeypatch.setattr(gains, "TABLE_ENTRIES", 1)
         monkeypatch.setattr(gains, "TABLE_SLOTS", room)
     cycle = Channel(np.roll(np.eye(3), 1, axis=1), [0, 0.2, 2])
-    kinds = kinds_of([*mixed_scenario().users, cycle, Channel.on_off(0.999, 0.001)])
-    beliefs = matrix_powers(kinds.transition, 7)
-    arms = make_arms(beliefs, kinds.rates, kinds.n_states)
+    classes = user_classes_of([*mixed_scenario().users, cycle, Channel.on_off(0.999, 0.001)])
+    beliefs = matrix_powers(classes.transition, 7)
+    arms = make_arms(beliefs, classes.rates, classes.n_states)
     planned, values = planned_indices(arms, 0.6, horizon), prices.values_after(arms, 0.6, horizon)
-    for kind, size in enumerate(kinds.n_states):
-        own = beliefs[kind, :, :size, :size]
-        indices, value = textbook_indices(own, kinds.rates[kind, :size], 0.6, horizon)
-        assert planned[:, kind, :, :size] == pytest.approx(indices, rel=1e-6, abs=1e-6)
-        assert values[kind].reshape(7, -1)[:, :size] == pytest.approx(value, abs=1e-6)
+    for user_class, size in enumerate(classes.n_states):
+        own = beliefs[user_class, :, :size, :size]
+        indices, value = textbook_indices(own, classes.rates[user_class, :size], 0.6, horizon)
+        assert planned[:, user_class, :, :size] == pytest.approx(indices, rel=1e-6, abs=1e-6)
+        assert values[user_class].reshape(7, -1)[:, :size] == pytest.approx(value, abs=1e-6)
 
 
 def test_tables_do_not_grow_with_the_horizon_or_with_identical_users():
@@ -108,8 +109,10 @@ def test_tables_do_not_grow_with_the_horizon_or_with_identical_users():
 
 def test_a_periodic_model_is_found_to_repeat():
     users = [Channel.on_off(0, 1), random_channel(np.random.default_rng(0), 2)]
-    kinds = kinds_of(users)
+    classes = user_classes_of(users)
     planner = gains.GainPlanner(np.arange(2), 10**6)
-    planner.use(make_arms(matrix_powers(kinds.transition, 8), kinds.rates, kinds.n_states), 0.5)
+    planner.use(
+        make_arms(matrix_powers(classes.transition, 8), classes.rates, classes.n_states), 0.5
+    )
     assert planner.table(0).period[0] == 2
     assert make_agent("mgf", Scenario(users, 1)).price > 0

@@ -14,10 +14,10 @@ from aocsi_agents.sb3.credit.cells import Cells
 from aocsi_agents.sb3.credit.policies import AttentionNetwork, CellNetwork
 from aocsi_agents.sb3.index_policy import plackett_luce_log_prob
 from aocsi_agents.sb3.trained import TrainedModel
-from aocsi_bench.play.protocol import Protocol
-from aocsi_bench.play.run import run
+from aocsi_bench.rollout.protocol import Protocol
+from aocsi_bench.rollout.run import run
 from aocsi_gym import Channel, Scenario, SharedChain, load_scenario
-from aocsi_gym.model.scenario import FAIR_FLOOR
+from aocsi_gym.scenario import FAIR_FLOOR
 
 torch.set_num_threads(1)
 FAST = Channel([[0.5, 0.4, 0.1], [0.25, 0.5, 0.25], [0.1, 0.4, 0.5]], [0, 1, 3])
@@ -30,7 +30,7 @@ def played(scenario, slots=70, **sizes):
     """Each slot of random play: cells, raw observations after it, credit and rewards."""
     env = AoCSIVecEnv(scenario, 5, form="scores", features=True, **sizes)
     problem, rng = Problem.of(env.scenario), np.random.default_rng(0)
-    cells = Cells(problem.n_users, problem.budget, **Cells.kind_of(problem))
+    cells = Cells(problem.n_users, problem.budget, **Cells.arguments_for(problem))
     env.seed(0)
     obs = env.reset()
     for _ in range(slots):
@@ -39,7 +39,7 @@ def played(scenario, slots=70, **sizes):
         obs, rewards, dones, infos = env.step(served.astype(np.float32))
         last = np.stack([info["terminal_observation"] for info in infos]) if dones.any() else obs
         credit = cells.credit(problem, before, served, cells.read(last))
-        yield cells, before, env.lanes.layout.blocks(raw), credit, rewards
+        yield cells, before, env.lanes.raw_layout.blocks(raw), credit, rewards
 
 
 @pytest.mark.parametrize("max_age", [1, 5, 1000])

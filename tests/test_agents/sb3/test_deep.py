@@ -13,7 +13,7 @@ from aocsi_agents import make_agent
 from aocsi_agents.sb3 import AoCSIVecEnv, IndexPolicy
 from aocsi_agents.sb3.index_policy import plackett_luce_entropy, plackett_luce_log_prob
 from aocsi_bench import AgentError, evaluate, optimum
-from aocsi_bench.play.protocol import HELD_OUT
+from aocsi_bench.rollout.protocol import HELD_OUT
 from aocsi_gym import Channel, DictObservation, FeatureObservation, Scenario
 
 DEEP = ["ppo", "a2c", "dqn", "maskable-ppo", "index-ppo"]

@@ -13,9 +13,9 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNorm
 
 from aocsi_agents.sb3 import AoCSIVecEnv, IndexPolicy
 from aocsi_bench import AgentError, evaluate
-from aocsi_bench.entrants.adapters import as_agent
-from aocsi_bench.entrants.saving import saved
-from aocsi_bench.play.protocol import HELD_OUT
+from aocsi_bench.agent_specs.adapters import as_agent
+from aocsi_bench.agent_specs.saving import saved
+from aocsi_bench.rollout.protocol import HELD_OUT
 from aocsi_gym import DictObservation, FeatureObservation
 
 torch.set_num_threads(1)

@@ -72,12 +72,17 @@ def test_the_shipped_board_ranks_the_told_apart_and_all_on_the_same_seeds():
     assert set(board.per_seed.groupby(["scenario", "agent"])["seed"].agg(tuple)) == {
         (0, 1, 2, 3, 4)
     }
-    assert {"mgf", "pf"} <= board.told and not {"pf(stale=True)", "pooled-mgf"} & board.told
+    assert {"mgf", "pf"} <= board.known_statistics and not {
+        "pf(stale=True)",
+        "pooled-mgf",
+    } & board.known_statistics
     for table in board.rankings():
         first, second = table.sections
         assert table.rows[first][0] == table.rows[second][0] == "1"
         assert all(
-            (row[1] in board.told) == (at < second) for at, row in enumerate(table.rows) if at
+            (row[1] in board.known_statistics) == (at < second)
+            for at, row in enumerate(table.rows)
+            if at
         )
 
 

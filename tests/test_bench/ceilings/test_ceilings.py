@@ -7,6 +7,7 @@ import pytest
 from aocsi_bench import TooLarge, evaluate, optimum, upper_bound
 from aocsi_gym import Channel, Scenario, load_scenario
 from conftest import random_channel
+from reference_values import SCENARIOS
 
 
 def brute_force(scenario):
@@ -18,18 +19,23 @@ def brute_force(scenario):
     def value(known, left):
         best = 0.0
         for action in actions * bool(left):
-            laws = [
+            distributions = [
                 np.linalg.matrix_power(users[u].transition, known[u][1])[known[u][0]]
                 for u in action
             ]
             total = 0.0
-            for found in product(*(range(len(law)) for law in laws)):
+            for found in product(*(range(len(distribution)) for distribution in distributions)):
                 seen = dict(zip(action, found, strict=True))
                 after = tuple(
                     (seen[u], 1) if u in seen else (c, age + 1) for u, (c, age) in enumerate(known)
                 )
                 earned = sum(users[u].rates[state] for u, state in seen.items())
-                chance = np.prod([law[state] for law, state in zip(laws, found, strict=True)])
+                chance = np.prod(
+                    [
+                        distribution[state]
+                        for distribution, state in zip(distributions, found, strict=True)
+                    ]
+                )
                 total += chance * (earned + value(after, left - 1))
             best = max(best, total)
         return best
@@ -51,8 +57,8 @@ def small_scenario(seed, horizon):
     return Scenario([pool[k] for k in rng.integers(0, 3, 3)], int(rng.integers(1, 3)), horizon, 4)
 
 
-def test_reference_values(reference):
-    for name, values in reference["scenarios"].items():
+def test_reference_values():
+    for name, values in SCENARIOS.items():
         assert upper_bound(name) == pytest.approx(values["bound"], rel=1e-6)
         long_run = upper_bound(load_scenario(name, horizon=10**7))
         assert long_run == pytest.approx(values["long_run_bound"], rel=1e-6)

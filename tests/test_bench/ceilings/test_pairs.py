@@ -14,7 +14,7 @@ from aocsi_bench import ceiling, optimum, upper_bound
 from aocsi_bench.ceilings.lagrangian import bound_and_price
 from aocsi_bench.ceilings.pairs import dual as dual_module
 from aocsi_bench.ceilings.pairs.cells import cells_of
-from aocsi_bench.ceilings.pairs.dual import Dual, Problem
+from aocsi_bench.ceilings.pairs.dual import PairDual, PairProblem
 from aocsi_bench.ceilings.pairs.search import _descend, _Stage
 from aocsi_bench.ceilings.tightest import at_horizon
 from aocsi_gym import Channel, Scenario
@@ -45,8 +45,8 @@ def small(seed, n_users, horizon):
 
 
 def dual_of(scenario, age):
-    problem = Problem.of(scenario)
-    return Dual(problem, np.full(len(problem.counts), age))
+    problem = PairProblem.of(scenario)
+    return PairDual(problem, np.full(len(problem.counts), age))
 
 
 def random_table(dual, seed, spread=0.3):
@@ -82,10 +82,10 @@ def linear_programme(scenario):
                 continue
             add((pair, slot, both), 1)
             if slot == 0:
-                laws = [
+                distributions = [
                     users[user].stationary[cell[0]] for user, cell in zip(pair, both, strict=True)
                 ]
-                right[pair, slot, both] = np.prod(laws)
+                right[pair, slot, both] = np.prod(distributions)
             for (one, p), (other, q) in product(*map(after, pair, both, served)):
                 if slot + 1 < horizon:
                     add((pair, slot + 1, (one, other)), -p * q)

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from aocsi_agents.planning import groups
+from aocsi_agents.planning import shared_fading
 from aocsi_bench import evaluate, upper_bound
 from aocsi_bench.ceilings.baseline import random_value
 from aocsi_bench.ceilings.lagrangian import bound_and_price
@@ -34,15 +34,15 @@ def test_groups_of_one_have_the_usual_bound(objective):
 def brute_force(transition, own, rates, budget, horizon):
     """The optimum over all histories, for `own[user, joint hidden state]`."""
 
-    def outcomes(law, served):
+    def outcomes(distribution, served):
         for sight in {tuple(column) for column in own[list(served)].T}:
-            part = law * (sight == own[list(served)].T).all(axis=1)
+            part = distribution * (sight == own[list(served)].T).all(axis=1)
             if part.sum() > 0:
                 yield part.sum(), tuple(part / part.sum()), rates[list(sight)].sum()
 
     @cache
-    def best(law, left):
-        ahead = np.array(law) @ transition
+    def best(distribution, left):
+        ahead = np.array(distribution) @ transition
         return left and max(
             sum(
                 chance * (earned + best(after, left - 1))
@@ -53,15 +53,20 @@ def brute_force(transition, own, rates, budget, horizon):
 
     start = Channel(transition, np.zeros(len(transition))).stationary
     return (
-        sum(chance * best(law, horizon) for chance, law, _ in outcomes(start, range(len(own))))
+        sum(
+            chance * best(distribution, horizon)
+            for chance, distribution, _ in outcomes(start, range(len(own)))
+        )
         / horizon
     )
 
 
 @pytest.mark.parametrize("seed", range(12))
 def test_no_scheduler_beats_it(seed, monkeypatch):
-    monkeypatch.setattr(groups, "_BELIEFS", 0)
-    monkeypatch.setattr(groups, "_FEWEST_AGES", 1 + seed % 4)  # so that ages are cut short too
+    monkeypatch.setattr(shared_fading, "_BELIEFS", 0)
+    monkeypatch.setattr(
+        shared_fading, "_FEWEST_AGES", 1 + seed % 4
+    )  # so that ages are cut short too
     bound_and_price.cache_clear()
     rng, rates, budget = np.random.default_rng(seed), np.array([0, 1.0]), 1 + seed % 2
     hidden = 0.8 * np.roll(np.eye(3), seed % 3, axis=1) + 0.2 * rng.dirichlet([1] * 3, 3)

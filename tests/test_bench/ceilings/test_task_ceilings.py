@@ -1,6 +1,5 @@
 """Fairness and queues: ceilings and agents against brute force."""
 
-import json
 import math
 from functools import cache
 from itertools import combinations, product
@@ -13,10 +12,11 @@ from scipy.stats import poisson
 from aocsi_agents import make_agent
 from aocsi_bench import TooLarge, upper_bound
 from aocsi_bench.ceilings.lagrangian import bound_and_price
-from aocsi_bench.play.protocol import Protocol
-from aocsi_bench.play.run import run
 from aocsi_bench.report.describe import describe
+from aocsi_bench.rollout.protocol import Protocol
+from aocsi_bench.rollout.run import run
 from aocsi_gym import Channel, Scenario, load_scenario
+from reference_values import TASK_BOUNDS
 
 STICKY, FLIPPING = Channel.on_off(0.9, 0.2), Channel([[0.2, 0.8], [0.7, 0.3]], [1, 2])
 THREE = Channel([[0.7, 0.3, 0], [0.2, 0.5, 0.3], [0, 0.4, 0.6]], [0, 1, 3])
@@ -37,8 +37,8 @@ def best_value(scenario, price=None):
     @cache
     def outcomes(user, state, age, held, served):
         """(chance, reward, what is then known); `held` is a backlog or a total."""
-        law = np.linalg.matrix_power(users[user].transition, age)[state]
-        found = [(law[s], s, 1, users[user].rates[s]) for s in range(len(law))]
+        distribution = np.linalg.matrix_power(users[user].transition, age)[state]
+        found = [(distribution[s], s, 1, users[user].rates[s]) for s in range(len(distribution))]
         results = []
         for chance, s, a, rate in found if served else [(1, state, age + 1, 0)]:
             if not queues:
@@ -125,12 +125,11 @@ def test_the_fair_bound_of_constant_channels(rates, budget, shares):
     assert upper_bound(scenario) == pytest.approx(expected, rel=1e-5)
 
 
-def test_reference_bounds(shared):
-    known = json.loads((shared / "reference-tasks.json").read_text())
+def test_reference_bounds():
     for name in ("busy", "latency"):
-        assert upper_bound(name) == pytest.approx(known[name]["bound"], abs=1e-5)
+        assert upper_bound(name) == pytest.approx(TASK_BOUNDS[name], abs=1e-5)
     for name in ("fair-trap", "fair-spread"):
-        assert upper_bound(name) == pytest.approx(known[name]["bound"], rel=0.003)
+        assert upper_bound(name) == pytest.approx(TASK_BOUNDS[name], rel=0.003)
 
 
 @pytest.mark.parametrize("task", [{"objective": "fair"}, {"arrivals": 0.3, "buffer": 3}])

@@ -6,10 +6,11 @@ import pytest
 from aocsi_bench import Ceiling, TooLarge, ceiling, optimum, upper_bound
 from aocsi_bench.ceilings.lagrangian import Unproven
 from aocsi_bench.ceilings.pairs import bound, files, search
-from aocsi_bench.ceilings.pairs.dual import Problem
+from aocsi_bench.ceilings.pairs.dual import PairProblem
 from aocsi_bench.ceilings.tightest import at_horizon
 from aocsi_gym import Channel, Scenario, load_scenario, scenario_names
 from conftest import random_channel
+from reference_values import SCENARIOS
 
 OWN = Scenario([Channel.on_off(0.9, 0.1)] * 9 + [Channel.on_off(0.55, 0.55)] * 9, 3, 20)
 
@@ -54,8 +55,8 @@ def test_every_fixed_built_in_scenario_ships_multipliers(stages):
     assert not stages
 
 
-def test_no_simulated_scheduler_beats_a_shipped_ceiling(reference):
-    for name, values in reference["scenarios"].items():
+def test_no_simulated_scheduler_beats_a_shipped_ceiling():
+    for name, values in SCENARIOS.items():
         for agent in values["simulated"].values():
             assert agent["mean"] - 3 * agent["stderr"] <= ceiling(name, "pairs").value
 
@@ -82,7 +83,7 @@ def test_more_effort_only_adds_stages(stages):
     values, runs = [], []
     for effort in (0, 1, 2, 3, 8):
         values.append(ceiling(OWN, effort=effort).value)
-        runs.append([(stage.softness, stage.tries) for stage in stages])
+        runs.append([(stage.softness, stage.evaluations) for stage in stages])
         assert sum(stage.work for stage in stages) <= effort * search._WORK * OWN.horizon
         stages.clear()
     assert values == sorted(values, reverse=True) and values[0] > values[1] > values[-1]
@@ -107,7 +108,7 @@ def test_nothing_is_spent_where_nothing_can_be_gained(stages):
         ("crowd", "1,000 users"),
         (load_scenario("random-mix", n_users=17), "17 distinct channels"),
         (Scenario([random_channel(np.random.default_rng(0), 9)] * 20, 2), "9 states"),
-        (load_scenario("fair-trap", horizon=20), "fair objective"),
+        (load_scenario("fair-trap", horizon=20), "it has fairness"),
         (load_scenario("busy", horizon=20), "queues"),
         (load_scenario("rotation", horizon=20), "shared fading"),
     ],
@@ -144,7 +145,7 @@ def test_the_cache_saves_the_search_and_changes_nothing(stages, tmp_path, monkey
 def test_a_damaged_cache_is_searched_again(stages, tmp_path):
     first = ceiling(OWN)
     (path,) = (tmp_path / "cache").rglob("*.npz")
-    whole, stored = path.read_bytes(), files._read(path, path.stem, Problem.of(OWN))
+    whole, stored = path.read_bytes(), files._read(path, path.stem, PairProblem.of(OWN))
     flipped = bytearray(whole)
     flipped[len(whole) // 2] ^= 1
     for content in (b"", b"text", whole[:-30], flipped, files.SHIPPED.read_bytes()):

@@ -84,10 +84,11 @@ def test_what_a_run_leaves_running_is_ended(tmp_path, start_method, crashes):
         (tmp_path / "pids").write_text(f"{os.getpid()} {sleeper.pid}")
         return os._exit(7) if crashes else spend(trial)
 
-    try:
+    if crashes:
+        with pytest.raises(AgentError, match="exit code 7"):
+            evaluate(littering, seeds=1, **SMALL)
+    else:
         evaluate(littering, seeds=1, **SMALL)
-    except AgentError as error:
-        assert crashes and "exit code 7" in str(error)
     for pid in (tmp_path / "pids").read_text().split():
         wait_for(lambda pid=pid: is_gone(int(pid)))
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from aocsi_bench import evaluate, load_results, write_report
-from aocsi_bench.report.style import styles_for
+from aocsi_bench.display.style import styles_for
 from aocsi_gym import load_scenario
 
 SMALL = {"episodes": 3, "seeds": 2, "horizon": 20}

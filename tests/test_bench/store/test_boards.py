@@ -69,4 +69,4 @@ def test_the_leaderboard_puts_our_curves_beside_the_users(cli, tmp_path):
     regret = board.groupby("agent")["regret"].mean()
     assert ours["train/regret"][-1][1] == pytest.approx(regret["whittle"], rel=1e-4)
     assert len(list(tmp_path.glob("out/tb/trap/leaderboard/*"))) == len(regret)
-    assert printed.index("mine (yours)") < printed.index("Not told")
+    assert printed.index("mine (yours)") < printed.index("Unknown statistics")

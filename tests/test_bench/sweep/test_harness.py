@@ -10,7 +10,7 @@ from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin
 
 from aocsi_agents import Agent, make_agent
 from aocsi_bench import AgentError, evaluate
-from aocsi_bench.play.protocol import HELD_OUT
+from aocsi_bench.rollout.protocol import HELD_OUT
 from conftest import scalars
 
 SMALL = {"episodes": 3, "seeds": 2, "horizon": 40}

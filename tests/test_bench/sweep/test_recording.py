@@ -1,4 +1,4 @@
-"""`aocsi record` meters scripts that know nothing of it."""
+"""`aocsi record` records scripts that know nothing of it."""
 
 import errno
 import os

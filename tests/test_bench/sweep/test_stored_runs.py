@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from aocsi_bench import AgentError, evaluate, load_results
-from aocsi_bench.entrants import entrant
+from aocsi_bench.agent_specs import spec
 from aocsi_bench.sweep import sweep, tasks
 from conftest import run_python
 
@@ -146,10 +146,10 @@ def test_a_sweep_does_not_resume_under_other_arguments(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("edited", [False, True])
 def test_an_unfinished_sweep_resumes_once_if_its_source_is_the_same(set_count, monkeypatch, edited):
-    def interrupted(entrant, scenario, seed, *rest):
+    def interrupted(spec, scenario, seed, *rest):
         if seed == 2:
             raise KeyboardInterrupt
-        return tasks.run_task(entrant, scenario, seed, *rest)
+        return tasks.run_task(spec, scenario, seed, *rest)
 
     write_agent("an import in a function")
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
@@ -165,7 +165,7 @@ def test_an_unfinished_sweep_resumes_once_if_its_source_is_the_same(set_count, m
 def test_a_scripts_agent_has_one_fingerprint_in_every_process(tmp_path):
     script = """
 import dataclasses, enum, numba, numpy as np
-from aocsi_bench.entrants.offers import entrants_of
+from aocsi_bench.agent_specs.parsing import agent_specs_of
 Kind, names, rng = enum.Enum("Kind", "A B"), {"a", "b", "c", "d"}, np.random.default_rng()
 count = numba.njit(lambda: COUNT)
 @dataclasses.dataclass
@@ -173,7 +173,7 @@ class Mine:
     kind: Kind = Kind.A
     def act(self, obs, info): return rng.permutation(10) < count() * bool(names)
 for COUNT in (1, 2):
-    print(entrants_of(Mine(), in_process=True)[0].fingerprint)
+    print(agent_specs_of(Mine(), in_process=True)[0].fingerprint)
 """
     first, second = (run_python("-c", blank + script).split() for blank in ("", "\n\n"))
     assert first == second and first[0] != first[1]
@@ -204,7 +204,7 @@ def test_runs_of_an_edited_built_in_agent_are_run_again(tmp_path, monkeypatch):
 
     before = evaluate("maf", seeds=2, **SMALL, out=tmp_path)
     monkeypatch.setattr(MaxAgeFirst, "plan", Random.plan)
-    for module in (entrant, tasks):
+    for module in (spec, tasks):
         monkeypatch.setattr(module, "OUR_DIGEST", "edited")
     after = evaluate("maf", seeds=2, **SMALL, out=tmp_path)
     assert throughputs(after) == throughputs(evaluate("random", seeds=2, **SMALL))

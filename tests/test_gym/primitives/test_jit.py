@@ -1,4 +1,3 @@
-import gc
 import os
 import shutil
 import subprocess
@@ -11,7 +10,7 @@ import pytest
 
 from aocsi_gym.primitives.draws import draw
 from aocsi_gym.primitives.jit import LINKED_RELEASES
-from conftest import ROOT, run_python, wait_for
+from conftest import ROOT, run_python
 
 STEP = """
 import aocsi_gym
@@ -25,7 +24,7 @@ def test_an_edit_to_a_callee_or_to_a_constant_reaches_cached_callers(tmp_path):
     package = shutil.copytree(ROOT / "aocsi_gym", tmp_path / "aocsi_gym", ignore=ignored)
     before = run_python("-c", STEP, cwd=tmp_path)
     assert str(tmp_path) in before and list(tmp_path.rglob("*.nbi"))
-    state, draws = package / "engine/state.py", package / "primitives/draws.py"
+    state, draws = package / "model/state.py", package / "primitives/draws.py"
     renumbered = state.read_text().replace("ROW, TRUE, CSI, AGE,", "ROW, TRUE, AGE, CSI,")
     assert renumbered != state.read_text() and state.write_text(renumbered)
     assert run_python("-c", STEP, cwd=tmp_path) == before
@@ -130,56 +129,6 @@ for asked in (2, 7, 1):
     assert order == ["served=2", "top_m", "served=2", "served=1"]
 
 
-HOLDING = """
-import sys
-event.register("numba:compile", type("Hold", (Names,), {"on_start": lambda *_: input()})())
-"""
-WAITING = """
-import filelock, pathlib
-acquire = filelock.FileLock.acquire
-def noted(self, *arguments, **options):
-    try:
-        return acquire(self, timeout=0)
-    except filelock.Timeout:
-        pathlib.Path("waiting").touch()
-        return acquire(self, *arguments, **options)
-filelock.FileLock.acquire = noted
-"""
-
-
-@pytest.mark.parametrize("holder_does", ["finish", "die", "hang"])
-def test_a_process_waits_for_the_one_that_compiles(tmp_path, holder_does):
-    def start(script):
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        command = [sys.executable, "-c", COMPILED + script + SLOT_KEY]
-        return subprocess.Popen(command, env=cold(tmp_path), cwd=tmp_path, **pipes)
-
-    patience = 0 if holder_does == "hang" else 10**6
-    setting = f"from aocsi_gym.primitives import cold_start; cold_start._PATIENCE = {patience}\n"
-    with start(HOLDING) as holder:
-        assert holder.stdout.readline() == "slot_key\n"
-        waiter = start(WAITING + setting)
-        try:
-            wait_for((tmp_path / "waiting").exists)
-            if holder_does == "finish":
-                assert holder.communicate("\n" * 9)[0].split()[-1] == KEY
-            elif holder_does == "die":
-                holder.kill()
-            printed = waiter.communicate(timeout=120)[0].split()
-        finally:
-            holder.kill()
-            waiter.kill()
-    assert printed == ([KEY] if holder_does == "finish" else ["slot_key", "draw", KEY])
-
-
-def test_a_lock_that_cannot_be_made_is_done_without(tmp_path):
-    run_python("-c", SLOT_KEY, env=cold(tmp_path))
-    (index,) = tmp_path.rglob("*slot_key*.nbi")
-    (index.parent / "aocsi_gym.primitives.draws.draw_bits.lock").mkdir()
-    run_python("-c", SLOT_KEY + "draw_bits(1, 2, 3)", env=cold(tmp_path))
-    assert cached(tmp_path)["draws.draw_bits"] == 1
-
-
 @pytest.mark.parametrize("suffix", ["nbi", "nbc"])
 def test_a_damaged_cache_costs_one_compilation(tmp_path, suffix):
     def compiles():
@@ -199,24 +148,6 @@ def test_a_cache_on_a_full_disk_is_done_without(tmp_path):
     full = "import os\ndef full(*_): raise OSError(28, 'No space')\nos.replace = full\n"
     assert run_python("-c", full + SLOT_KEY, env=cold(tmp_path)).split() == [KEY]
     assert not cached(tmp_path)
-
-
-def test_a_warm_start_takes_no_lock(tmp_path):
-    script = SLOT_KEY + "import sys; print('filelock' in sys.modules)"
-    runs = [run_python("-c", script, env=cold(tmp_path)).split()[-1] for _ in range(2)]
-    assert runs == ["True", "False"]
-
-
-@pytest.mark.skipif(numba.config.DISABLE_JIT, reason="nothing is compiled")
-@pytest.mark.parametrize("collecting", [False, True])
-def test_a_failed_compilation_leaves_the_garbage_collector_as_it_was(collecting):
-    (gc.enable if collecting else gc.disable)()
-    try:
-        with pytest.raises(numba.TypingError):
-            draw(1, None)
-        assert gc.isenabled() == collecting
-    finally:
-        gc.enable()
 
 
 def on_a_terminal(script, folder):

@@ -24,13 +24,6 @@ def load_text(tmp_path, text, encoding="utf-8"):
     return load_scenario(path)
 
 
-def test_built_in_scenarios_equal_the_reference_files(shared):
-    files = list((shared / "scenarios").glob("*.toml"))
-    assert len(files) == 14
-    for path in files:
-        assert load_scenario(path) == load_scenario(path.stem)
-
-
 @pytest.mark.parametrize("name", scenario_names())
 def test_built_in_files_pass_as_users_files(name):
     assert load_scenario(ROOT / f"aocsi_gym/scenarios/{name}.toml") == load_scenario(name)
@@ -64,7 +57,7 @@ def test_periodic_memoryless_absorbing_and_slow_chains_are_valid(p, r, on):
         ),
         ("transition = [[1.1, -0.1], [0.5, 0.5]]\nrates = [0, 1]", "row 0 has a negative"),
         ("transition = [[nan, 1], [0.5, 0.5]]\nrates = [0, 1]", "row 0 has a negative, NaN"),
-        ("transition = [[1, 0], [0, 1]]\nrates = [0, 1]", "no single stationary law"),
+        ("transition = [[1, 0], [0, 1]]\nrates = [0, 1]", "no single stationary distribution"),
         ("transition = [[1], [0, 1]]\nrates = [0, 1]", "row 0 has 1 entries"),
         (f"transition = {HALF}\nrates = [0, -1]", "rates[1]"),
         (f"transition = {HALF}\nsnr = [1]", "snr needs one value"),
@@ -77,7 +70,7 @@ def test_periodic_memoryless_absorbing_and_slow_chains_are_valid(p, r, on):
         ("count = 1000000000000\np = 0.5\nr = 0.5", "1..100000"),
         ("mean = [0.1, 0.9]\ncorrelation = [-0.9, 0]", "not valid"),
         ("p = ", "not valid TOML"),
-        ("p = 0.5\nr = 0.5\nrecording = '0 1'", "users[0] needs a recording"),
+        ("p = 0.5\nr = 0.5\nrecording = '0 1'", "users[0] lacks recording"),
         (
             "p = 0.5\nr = 0.5\n[[changes]]\nepisode = 5\nusers = [{p = 0.5, r = 0.5}]",
             "1 users, not 3",

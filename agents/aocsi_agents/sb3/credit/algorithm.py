@@ -1,4 +1,4 @@
-"""PPO in which the choice to serve a user is judged by what that user earns.
+"""PPO in which the choice to serve a user is evaluate by what that user earns.
 
 A user's value is what it earns less a price for each service: the index of the user that it
 displaces. Its advantage is net of its own index, which acts as an entropy bonus does: an index
@@ -21,7 +21,10 @@ from aocsi_agents.sb3.credit.policies import CreditPolicy
 
 
 class Rollout(NamedTuple):
-    """`[slot, user]` arrays. `rivals` is as `draw` gives it."""
+    """The collected experience, as arrays indexed `[slot, user]`.
+
+    `rivals` holds the noisy index that each user had to beat, as `draw` returns it.
+    """
 
     cells: np.ndarray
     served: np.ndarray
@@ -34,23 +37,30 @@ class Rollout(NamedTuple):
 def draw(
     indices: np.ndarray, temperature: float, budget: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A Plackett-Luce draw: `[lane, user]` flags, and the noisy index that each had to beat."""
+    """Draw `budget` users in each env from the Plackett-Luce distribution of their indices.
+
+    Returns:
+        Whether each user is served, and the noisy index that it had to beat, both `[env, user]`.
+    """
     waits = rng.standard_exponential(indices.shape, np.float32) + 1e-30
     noisy, cut = indices - temperature * np.log(waits), indices.shape[1] - budget
-    lanes, picks = np.arange(len(noisy))[:, None], noisy.argpartition(cut)[:, cut:]
-    served, last_in = np.zeros(noisy.shape, bool), noisy[lanes, picks[:, :1]]
-    served[lanes, picks], noisy[lanes, picks] = True, -np.inf
+    envs, picks = np.arange(len(noisy))[:, None], noisy.argpartition(cut)[:, cut:]
+    served, last_in = np.zeros(noisy.shape, bool), noisy[envs, picks[:, :1]]
+    served[envs, picks], noisy[envs, picks] = True, -np.inf
     return served, np.where(served, noisy.max(1, keepdims=True), last_in)
 
 
 def service_log_prob(margins: Tensor, served: Tensor) -> Tensor:
-    """Of each user's flag, given the others' noise. A margin is (index - rival) / temperature."""
+    """Return the log-probability of each user's `served` flag, given the other users' noise.
+
+    A margin is (index - rival) / temperature.
+    """
     rate = margins.clamp(-30, 4).exp()
     return torch.where(served, (-(-rate).expm1()).log(), -rate)
 
 
 def surplus(indices: np.ndarray, budget: int) -> np.ndarray:
-    """`[lane, user]`: by how much each raises the sum of the `budget` highest indices."""
+    """Return how much each user adds to the sum of the `budget` highest indices, `[env, user]`."""
     cut = indices.shape[1] - budget - 1
     if cut < 0:
         return indices
@@ -62,8 +72,8 @@ class CreditPPO(PPO):
 
     Args:
         problem: Gives the rates, by which earnings are read from observations.
-        temperature: Of the draws at first, in users' mean top rate.
-        last_temperature: What it falls to, in a straight line.
+        temperature: The initial sampling temperature, in units of the users' mean top rate.
+        last_temperature: The final temperature, to which it falls linearly.
     """
 
     policy: CreditPolicy  # type: ignore[assignment]
@@ -75,15 +85,15 @@ class CreditPPO(PPO):
         problem: Problem | None = None,
         temperature: float = 0.15,
         last_temperature: float = 0.003,
-        **more: Any,
+        **kwargs: Any,
     ) -> None:
         self.problem = problem
         self.temperature = checked_number("temperature", temperature, 1e-6)
         self.last_temperature = checked_number("last_temperature", last_temperature, 1e-6)
         if problem is not None:  # it is None while loading
-            kind = {"kind": Cells.kind_of(problem)}
-            more["policy_kwargs"] = (more.get("policy_kwargs") or {}) | kind
-        super().__init__(*arguments, **more)
+            cell_arguments = {"kind": Cells.arguments_for(problem)}
+            kwargs["policy_kwargs"] = (kwargs.get("policy_kwargs") or {}) | cell_arguments
+        super().__init__(*arguments, **kwargs)
 
     def _excluded_save_params(self) -> list[str]:
         return [*super()._excluded_save_params(), "problem", "_rollout"]
@@ -96,20 +106,21 @@ class CreditPPO(PPO):
             raise ValueError("CreditPPO learns only with problem=, which a zip does not keep")
         cells, network = self.policy.cells, self.policy.network
         rng = np.random.default_rng(np.random.randint(2**31))  # noqa: NPY002 (SB3 seeds that one)
-        left = self._current_progress_remaining
-        temperature = left * self.temperature + (1 - left) * self.last_temperature
+        remaining = self._current_progress_remaining
+        temperature = remaining * self.temperature + (1 - remaining) * self.last_temperature
         self.policy.temperature.fill_(temperature)
         unit = np.float32(self.problem.rate_table.max(1).mean() or 1)
-        few = cells.count <= n_rollout_steps * env.num_envs * cells.n_users
-        table = network.table(np.arange(cells.count)) if few else None
+        few_cells = cells.count <= n_rollout_steps * env.num_envs * cells.n_users
+        table = network.table(np.arange(cells.count)) if few_cells else None
 
-        def judged(observations: Any) -> tuple[np.ndarray, ...]:
-            own = cells.read(observations)
-            outputs = network(own) if table is None else network.look_up(table, own)
-            return own, *outputs.cpu().numpy()
+        def evaluate(observations: Any) -> tuple[np.ndarray, ...]:
+            """Return each user's cell, index and value."""
+            user_cells = cells.read(observations)
+            outputs = network(user_cells) if table is None else network.look_up(table, user_cells)
+            return user_cells, *outputs.cpu().numpy()
 
         callback.on_rollout_start()
-        steps, traces, now = [], [], judged(self._last_obs)
+        steps, decays, now = [], [], evaluate(self._last_obs)
         for _ in range(n_rollout_steps):
             before, indices, values = now
             served, rivals = draw(indices, temperature, cells.budget, rng)
@@ -119,18 +130,18 @@ class CreditPPO(PPO):
             callback.update_locals(locals())
             if not callback.on_step():
                 return False
-            after = now = judged(new_obs)
+            after = now = evaluate(new_obs)
             if dones.any():
                 self._update_info_buffer(infos, dones)
-                shown = zip(infos, new_obs, strict=True)
-                after = judged(np.stack([i.get("terminal_observation", own) for i, own in shown]))
+                pairs = zip(infos, new_obs, strict=True)
+                after = evaluate(np.stack([i.get("terminal_observation", obs) for i, obs in pairs]))
             earned = cells.credit(self.problem, before, served, after[0]) / unit
-            later = after[2] + surplus(after[1], cells.budget)
-            errors = earned + self.gamma * later - values - served * indices
-            steps.append(Rollout(before, served, rivals, indices, values, errors))
-            traces.append(np.float32(self.gamma * self.gae_lambda) * ~dones[:, None])
+            next_values = after[2] + surplus(after[1], cells.budget)
+            td_errors = earned + self.gamma * next_values - values - served * indices
+            steps.append(Rollout(before, served, rivals, indices, values, td_errors))
+            decays.append(np.float32(self.gamma * self.gae_lambda) * ~dones[:, None])
         for at in reversed(range(len(steps) - 1)):
-            steps[at].advantages[:] += traces[at] * steps[at + 1].advantages
+            steps[at].advantages[:] += decays[at] * steps[at + 1].advantages
         self._rollout = Rollout(*map(np.concatenate, zip(*steps, strict=True)))
         callback.on_rollout_end()
         return True
@@ -142,7 +153,7 @@ class CreditPPO(PPO):
             self._n_updates += 1
             order = np.random.permutation(slots)  # noqa: NPY002
             for batch in np.split(order, range(self.batch_size, slots, self.batch_size)):
-                loss = self._loss(Rollout(*(own[batch] for own in self._rollout)))
+                loss = self._loss(Rollout(*(array[batch] for array in self._rollout)))
                 if loss is None:
                     return
                 optimizer.zero_grad()
@@ -152,27 +163,27 @@ class CreditPPO(PPO):
                 self.logger.record("train/loss", loss.item())
 
     def _loss(self, batch: Rollout) -> Tensor | None:
-        """PPO's loss, as a mean over users; None if the policy has moved beyond `target_kl`."""
+        """Return PPO's loss as a mean over users, or None if the policy is beyond `target_kl`."""
         served, rivals, old_indices, old_values, advantages = (
-            torch.as_tensor(own, device=self.device) for own in batch[1:]
+            torch.as_tensor(array, device=self.device) for array in batch[1:]
         )
         indices, values = self.policy.network(batch.cells)
-        temperature, left = float(self.policy.temperature), self._current_progress_remaining
-        margins, old_margins = ((own - rivals) / temperature for own in (indices, old_indices))
-        moved = service_log_prob(margins, served) - service_log_prob(old_margins, served)
-        ratios = moved.clamp(max=3).exp()  # when it is cold, they could overflow
-        if self.target_kl is not None and (ratios - 1 - moved).mean() > 1.5 * self.target_kl:
+        temperature, remaining = float(self.policy.temperature), self._current_progress_remaining
+        margins, old_margins = ((array - rivals) / temperature for array in (indices, old_indices))
+        log_ratios = service_log_prob(margins, served) - service_log_prob(old_margins, served)
+        ratios = log_ratios.clamp(max=3).exp()  # at a low temperature they could overflow
+        if self.target_kl is not None and (ratios - 1 - log_ratios).mean() > 1.5 * self.target_kl:
             return None
         # With the index in it, as the ratio has no gradient where a user is served for certain.
-        rise = values - old_values + served * (indices - old_indices)
+        value_change = values - old_values + served * (indices - old_indices)
         if self.clip_range_vf is not None:
-            most = self.clip_range_vf(left)  # type: ignore[operator]
-            rise = rise.clamp(-most, most)
-        value_loss = (advantages - rise).square().mean()
+            clip = self.clip_range_vf(remaining)  # type: ignore[operator]
+            value_change = value_change.clamp(-clip, clip)
+        value_loss = (advantages - value_change).square().mean()
         if self.normalize_advantage and advantages.numel() > 1:
             advantages = (advantages - advantages.mean()) / (advantages.std() + 1e-8)
-        most = self.clip_range(left)  # type: ignore[operator]
-        gain = torch.min(ratios * advantages, ratios.clamp(1 - most, 1 + most) * advantages)
+        clip = self.clip_range(remaining)  # type: ignore[operator]
+        gain = torch.min(ratios * advantages, ratios.clamp(1 - clip, 1 + clip) * advantages)
         for flags in (served, ~served) if self.ent_coef else ():
             log_prob = service_log_prob(margins, flags)
             gain = gain - self.ent_coef * log_prob.exp() * log_prob

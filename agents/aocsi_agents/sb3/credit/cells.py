@@ -1,4 +1,4 @@
-"""All that a network sees of one user, as one whole number: a cell."""
+"""Cells: all that a network sees of one user, encoded as one integer."""
 
 from __future__ import annotations
 
@@ -8,15 +8,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from aocsi_agents.base import Problem
-from aocsi_gym.model.scenario import FAIR_FLOOR
+from aocsi_gym.extensions.fairness import FAIR_FLOOR
+from aocsi_gym.extensions.queues import queue_reward
 
-_STEPS, _MOST = 32, 2  # a fair weight's logarithm is kept in 32nds, within ±2
+_LOG_STEPS, _MAX_LOG = 32, 2  # a fairness weight's logarithm is in 32nds, within ±2
 _HEAD_START = 0.5  # of an even share of the top rate: what a weight expects of the slots to come
 
 
 @dataclass(frozen=True)
 class Cells:
-    """Numbers each (user, last state, age, level). The level is a backlog, or a fair weight.
+    """The encoding of (user, last state, age, level) as an integer, which is called a cell.
+
+    The level is a backlog, or a quantised fairness weight.
 
     Attributes:
         buffer: The longest queue, or 0 without queues.
@@ -30,8 +33,8 @@ class Cells:
     fair: bool = False
 
     @staticmethod
-    def kind_of(problem: Problem) -> dict[str, int]:
-        """The arguments that do not depend on the numbers of users."""
+    def arguments_for(problem: Problem) -> dict[str, int]:
+        """Return the arguments of `Cells` for `problem`, other than `n_users` and `budget`."""
         return {
             "n_states": int(problem.n_states.max()),
             "max_age": problem.max_age,
@@ -41,17 +44,17 @@ class Cells:
 
     @property
     def shape(self) -> tuple[int, int, int, int]:
-        """How many users, states, ages and levels there are."""
-        n_levels = 2 * _MOST * _STEPS + 1 if self.fair else self.buffer + 1
+        """The numbers of users, states, ages and levels."""
+        n_levels = 2 * _MAX_LOG * _LOG_STEPS + 1 if self.fair else self.buffer + 1
         return self.n_users, self.n_states, self.max_age, n_levels
 
     @property
     def count(self) -> int:
-        """Of all cells."""
+        """The number of possible cells."""
         return math.prod(self.shape)
 
     def read(self, features: np.ndarray) -> np.ndarray:
-        """`[lane, user]` cells of feature observations."""
+        """Return the cells of a batch of feature observations, indexed `[env, user]`."""
         users = features.reshape(len(features), self.n_users, -1)
         _, n_states, max_age, n_levels = self.shape
         ages = np.rint(np.exp(users[..., n_states] * np.float32(math.log(max_age))))
@@ -67,24 +70,27 @@ class Cells:
         return cells * n_levels + np.rint(levels).astype(np.int64)
 
     def _fair_levels(self, totals: np.ndarray, played: np.ndarray) -> np.ndarray:
-        """The slope of log(ε + final total), over its geometric mean among the users.
+        """Return the level of each user's fairness weight.
 
+        The weight is the slope of log(ε + final total), over its geometric mean among the users.
         Unlike totals and rewards, it has the same scale throughout an episode.
         """
         totals = FAIR_FLOOR * np.exp(totals * math.log1p(1 / FAIR_FLOOR))  # with ε, in top rates
         logs = np.log(totals + _HEAD_START * self.budget / self.n_users * (1 - played))
-        return ((logs.mean(-1, keepdims=True) - logs).clip(-_MOST, _MOST) + _MOST) * _STEPS
+        return (
+            (logs.mean(-1, keepdims=True) - logs).clip(-_MAX_LOG, _MAX_LOG) + _MAX_LOG
+        ) * _LOG_STEPS
 
     def split(self, cells: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Users, states, ages less 1, and levels."""
+        """Decode cells into their users, states, ages less 1, and levels."""
         return np.unravel_index(cells, self.shape)
 
     def weights(self, levels: np.ndarray) -> np.ndarray:
-        """What a unit of rate is worth at each level."""
-        return np.exp(self.fair * (levels / _STEPS - _MOST), dtype=np.float32)
+        """Return the weight of a unit of rate at each level. It is 1 without fairness."""
+        return np.exp(self.fair * (levels / _LOG_STEPS - _MAX_LOG), dtype=np.float32)
 
     def inputs(self, states: np.ndarray, ages: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        """`[cell, input]`: the one-hot state, the logarithm of the age, and the level in ±2."""
+        """Return each cell's network inputs: one-hot state, logarithm of age, and level in ±2."""
         inputs = np.empty((len(states), self.n_states + 2), np.float32)
         inputs[:, :-2] = states[:, None] == np.arange(self.n_states)
         inputs[:, -2] = np.log1p(ages) / math.log(max(self.max_age, 2))
@@ -93,19 +99,22 @@ class Cells:
         return inputs
 
     def distinct(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A list of cells, and where each of `cells` is in it. It has repeats if they are rare."""
+        """Return the distinct cells, and the position of each of `cells` among them.
+
+        If repeats must be rare, they are not removed.
+        """
         if self.count > 64 * cells.size:
             return cells.ravel(), np.arange(cells.size).reshape(cells.shape)
         seen = np.zeros(self.count, bool)
         seen[cells] = True
-        listed, places = np.flatnonzero(seen), np.empty(self.count, np.int64)
-        places[listed] = np.arange(len(listed))
-        return listed, places[cells]
+        listed, positions = np.flatnonzero(seen), np.empty(self.count, np.int64)
+        positions[listed] = np.arange(len(listed))
+        return listed, positions[cells]
 
     def credit(
         self, problem: Problem, before: np.ndarray, served: np.ndarray, after: np.ndarray
     ) -> np.ndarray:
-        """`[..., user]`: what each earned in the slot between two observations' cells.
+        """Return what each user earned in the slot between the cells `before` and `after`.
 
         It sums to the reward, except that under fairness it is the rate times the user's weight.
         """
@@ -114,6 +123,5 @@ class Cells:
         earned = served * rates[after // (self.max_age * n_levels)]
         if problem.buffer is None:
             return earned * self.weights(before % n_levels) if self.fair else earned
-        held = np.rint(before % n_levels * (problem.buffer / self.buffer)).astype(np.float32)
-        sent = np.minimum(held, earned)
-        return sent - np.float32(problem.delay_cost) * (held - sent)
+        backlog = np.rint(before % n_levels * (problem.buffer / self.buffer)).astype(np.float32)
+        return queue_reward(np.minimum(backlog, earned), backlog, np.float32(problem.delay_cost))

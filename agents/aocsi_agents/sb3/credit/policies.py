@@ -32,12 +32,12 @@ class CellNetwork(nn.Module):
             self.out.weight[:2].mul_(0.1)
 
     def forward(self, cells: np.ndarray) -> Tensor:
-        """`[2, slot, user]` indices and values of `[slot, user]` cells."""
-        listed, places = self.cells.distinct(cells)
-        return self.look_up(self.table(listed), places)
+        """Return the indices and values of `[slot, user]` cells, stacked as `[2, slot, user]`."""
+        listed, positions = self.cells.distinct(cells)
+        return self.look_up(self.table(listed), positions)
 
     def table(self, listed: np.ndarray) -> Tensor:
-        """`[cell, output]`: all that depends on one user alone."""
+        """Return the outputs that depend on one user alone, indexed `[listed cell, output]`."""
         users, states, ages, levels = self.cells.split(listed)
         hidden = self.first(self._tensor(self.cells.inputs(states, ages, levels)))
         recent = self._tensor(states * _RECENT + np.minimum(ages, _RECENT - 1))
@@ -50,10 +50,10 @@ class CellNetwork(nn.Module):
         weighted = table[:, :2] * self._tensor(self.cells.weights(levels))[:, None]
         return torch.cat([weighted, table[:, 2:]], 1)
 
-    def look_up(self, table: Tensor, places: np.ndarray) -> Tensor:
-        """As `forward`, given each user's place in a table."""
-        rows = self._tensor(places).reshape(1, -1).expand(2, -1)
-        return table[:, :2].T.gather(1, rows).reshape(2, *places.shape)
+    def look_up(self, table: Tensor, positions: np.ndarray) -> Tensor:
+        """Return indices and values as `forward` does, from each user's row number in `table`."""
+        rows = self._tensor(positions).reshape(1, -1).expand(2, -1)
+        return table[:, :2].T.gather(1, rows).reshape(2, *positions.shape)
 
     def _outputs(
         self, hidden: Tensor, users: np.ndarray, states: np.ndarray, ages: np.ndarray
@@ -68,7 +68,7 @@ class AttentionNetwork(CellNetwork):
     """Adds to each user's outputs the product of its query with a summary of all users.
 
     Each number of the summary is a head that attends over the users, so the cost is linear in N.
-    Heads begin by favouring fresh sightings, some hardly and some strongly.
+    Heads begin by favouring fresh observations, some hardly and some strongly.
     """
 
     recency: Tensor
@@ -89,7 +89,7 @@ class AttentionNetwork(CellNetwork):
         self, hidden: Tensor, users: np.ndarray, states: np.ndarray, ages: np.ndarray
     ) -> Tensor:
         width = hidden.shape[1]
-        own, keys, rest = self.out(hidden).split([2, width, 2 * width], 1)
+        outputs, keys, rest = self.out(hidden).split([2, width, 2 * width], 1)
         if self.names is not None:
             rest = rest + self.names.index_select(
                 0, self._tensor(users * self.cells.n_states + states)
@@ -98,25 +98,26 @@ class AttentionNetwork(CellNetwork):
         staleness = self._tensor(np.log1p(np.minimum(ages, 31), dtype=np.float32))[:, None]
         # Bounded, so that the softmax needs no shift by its highest term.
         weights = (8 * (keys / 4).tanh() - self.recency * staleness).exp()
-        return torch.cat([own, queries, weights, weights * values], 1)
+        return torch.cat([outputs, queries, weights, weights * values], 1)
 
-    def look_up(self, table: Tensor, places: np.ndarray) -> Tensor:
-        width, rows = self.recent.shape[1], self._tensor(places)
-        own, queries, heads = table.split([2, width, 2 * width], 1)
+    def look_up(self, table: Tensor, positions: np.ndarray) -> Tensor:
+        width, rows = self.recent.shape[1], self._tensor(positions)
+        outputs, queries, heads = table.split([2, width, 2 * width], 1)
         total, weighted = nn.functional.embedding_bag(rows, heads.contiguous(), mode="sum").chunk(
             2, 1
         )
         summary = self.mix(weighted / total).reshape(len(rows), 2, width) / width
         queries = queries.index_select(0, rows.ravel()).reshape(*rows.shape, width)
-        return super().look_up(own, places) + (summary @ queries.mT).transpose(0, 1)
+        return super().look_up(outputs, positions) + (summary @ queries.mT).transpose(0, 1)
 
 
 class CreditPolicy(IndexPolicy):
     """An `IndexPolicy` on feature observations, whose index is what serving a user gains.
 
     Args:
-        kind: As `Cells.kind_of` gives it.
-        identity: Whether each user has inputs of its own. Without, it fits any N and M.
+        kind: The arguments of `Cells` other than N and M, from `Cells.arguments_for`. Saved
+            models hold it under this name.
+        identity: Whether each user has a learned embedding. Without, it fits any N and M.
     """
 
     NETWORK: Callable[[Cells, int, bool], CellNetwork] = CellNetwork
@@ -143,7 +144,10 @@ class CreditPolicy(IndexPolicy):
         return values.sum(-1, keepdim=True) + indices.topk(self.budget).values.sum(-1, keepdim=True)
 
     def index_table(self, n_states: int, max_age: int) -> np.ndarray:
-        """As `IndexPolicy`'s, in users' mean top rate; with a full queue, or a fair weight of 1."""
+        """Return the learned indices, `[user, state, age - 1]`, in units of users' mean top rate.
+
+        They are those of a full queue, or of a fairness weight of 1.
+        """
         cells = self.cells
         ages = np.minimum(np.arange(max_age), cells.max_age - 1)
         level = cells.shape[-1] // 2 if cells.fair else cells.buffer
@@ -153,23 +157,23 @@ class CreditPolicy(IndexPolicy):
             table = self.network(listed.T)[0].cpu().numpy()
         return table.T.reshape(self.n_users, n_states, max_age)
 
-    def fitting(self, problem: Problem) -> CreditPolicy:
-        """Itself, or without identities a copy for the problem's N and M.
+    def for_problem(self, problem: Problem) -> CreditPolicy:
+        """Return this policy or, if it has no user embeddings, a clone for the problem's N and M.
 
         Raises:
             CannotRun: If the problem's features mean something else.
         """
-        for name, here in Cells.kind_of(problem).items():
-            if self.kind[name] != here:
+        for name, needed in Cells.arguments_for(problem).items():
+            if self.kind[name] != needed:
                 raise CannotRun(
                     f"the model was trained for {name}={self.kind[name]}, and this scenario has "
-                    f"{name}={here}"
+                    f"{name}={needed}"
                 )
         if self.identity or (problem.n_users, problem.budget) == (self.n_users, self.budget):
             return self
-        lanes = stand_in(problem, "scores", True)
+        envs = stand_in(problem, "scores", True)
         options = self._get_constructor_parameters()
-        options.update(observation_space=lanes.observation_space, action_space=lanes.form.space)
+        options.update(observation_space=envs.observation_space, action_space=envs.form.space)
         policy = type(self)(**options)
         policy.load_state_dict(self.state_dict())
         return policy
@@ -178,8 +182,8 @@ class CreditPolicy(IndexPolicy):
         return self.network(self.cells.read(obs.cpu().numpy()))
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
-        own = {"kind": self.kind, "identity": self.identity}
-        return super()._get_constructor_parameters() | own
+        extra = {"kind": self.kind, "identity": self.identity}
+        return super()._get_constructor_parameters() | extra
 
 
 class AttentionPolicy(CreditPolicy):

@@ -1,1 +1,1 @@
-"""The pair relaxation: a ceiling below the Lagrangian, proven by multipliers."""
+"""The pair relaxation: an upper bound below the Lagrangian, which any multipliers prove."""

@@ -11,30 +11,33 @@ from pathlib import Path
 
 import numpy as np
 
-from aocsi_bench.ceilings.pairs.dual import Multipliers, Problem, numbers_of
-from aocsi_bench.ceilings.pairs.search import OLDEST, search
+from aocsi_bench.ceilings.pairs.dual import Multipliers, PairProblem, numbers_of
+from aocsi_bench.ceilings.pairs.search import MAX_AGES, search
 from aocsi_gym.io.files import write_atomically
 
 CACHE_VARIABLE = "AOCSI_CACHE"
 SHIPPED = Path(__file__).with_name("multipliers.npz")
 SHIPPED_HORIZON, SHIPPED_EFFORT = 1000, 16  # the least that they were searched for
-_LARGEST = 1e4  # larger multipliers would cancel with rounding errors that matter
+_MAX_MULTIPLIER = 1e4  # larger multipliers would cancel with rounding errors that matter
 
 
-def shipped(problem: Problem) -> Multipliers | None:
-    """The package's multipliers for these statistics."""
+def shipped(problem: PairProblem) -> Multipliers | None:
+    """Return the multipliers that ship with the package for `problem`, or None."""
     return _read(SHIPPED, shipped_key(problem), problem)
 
 
-def shipped_key(problem: Problem) -> str:
-    """Rounded, since statistics that are computed differ in their last bits between platforms."""
+def shipped_key(problem: PairProblem) -> str:
+    """Return the key of `problem` among the shipped multipliers.
+
+    It is rounded, since computed statistics differ in their last bits between platforms.
+    """
     return _key(problem, np.float32)
 
 
 def searched(
-    problem: Problem, horizon: int, bound: float, price: float, effort: int
+    problem: PairProblem, horizon: int, bound: float, price: float, effort: int
 ) -> Multipliers | None:
-    """What `search` gives, through the cache."""
+    """Return the result of `search`, from the user's cache if it is there."""
     code = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
     key, folder = _key(problem, np.float64, horizon, bound, price, effort, code), _cache_folder()
     path = folder and folder / "pairs" / f"{key}.npz"
@@ -44,11 +47,11 @@ def searched(
     if path and found:
         with suppress(OSError):
             write(path, {key: found})
-    return found if found and _is_sound(found, problem) else None
+    return found if found and _is_valid(found, problem) else None
 
 
 def write(path: Path, by_key: dict[str, Multipliers]) -> None:
-    """Replace a file of multipliers."""
+    """Write multipliers by key to `path`, replacing the file."""
     content = io.BytesIO()
     arrays = {
         f"{key}-{field}": array
@@ -59,25 +62,25 @@ def write(path: Path, by_key: dict[str, Multipliers]) -> None:
     write_atomically(path, content.getvalue())
 
 
-def _read(path: Path, key: str, problem: Problem) -> Multipliers | None:
+def _read(path: Path, key: str, problem: PairProblem) -> Multipliers | None:
     # Damage shows as errors of many types, from zipfile, zlib and NumPy. All mean "not stored".
     with suppress(Exception), path.open("rb") as file, np.load(file) as arrays:
         found = Multipliers(*(arrays[f"{key}-{field}"] for field in Multipliers._fields))
-        return found if _is_sound(found, problem) else None
+        return found if _is_valid(found, problem) else None
     return None
 
 
-def _is_sound(multipliers: Multipliers, problem: Problem) -> bool:
-    (ages, table), n_kinds = multipliers, len(problem.channels)
+def _is_valid(multipliers: Multipliers, problem: PairProblem) -> bool:
+    (ages, table), n_classes = multipliers, len(problem.channels)
     return bool(
-        (ages.dtype, ages.shape, table.dtype) == (np.int64, (n_kinds,), np.float32)
-        and 1 <= ages.min() <= ages.max() <= OLDEST[-1]
-        and table.shape == (2 + n_kinds, problem.sizes(ages).sum())
-        and np.abs(table).max() <= _LARGEST
+        (ages.dtype, ages.shape, table.dtype) == (np.int64, (n_classes,), np.float32)
+        and 1 <= ages.min() <= ages.max() <= MAX_AGES[-1]
+        and table.shape == (2 + n_classes, problem.sizes(ages).sum())
+        and np.abs(table).max() <= _MAX_MULTIPLIER
     )
 
 
-def _key(problem: Problem, precision: type, *more: object) -> str:
+def _key(problem: PairProblem, precision: type, *more: object) -> str:
     numbers = [numbers_of(channel).astype(precision).tolist() for channel in problem.channels]
     return hashlib.sha256(repr((numbers, *problem[1:], *more)).encode()).hexdigest()[:24]
 

@@ -1,0 +1,1 @@
+"""Formatting tables as text, and the style of figures."""

@@ -1,1 +1,0 @@
-"""From what a user offers to an agent that each run can build."""

@@ -1,1 +1,0 @@
-"""From measured logs to scenarios."""

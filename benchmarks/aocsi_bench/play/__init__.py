@@ -1,1 +1,0 @@
-"""From one agent, scenario and seed to a row per episode."""

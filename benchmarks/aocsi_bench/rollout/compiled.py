@@ -1,0 +1,89 @@
+"""Episodes played inside a kernel, with the trajectories that `env.step` gives."""
+
+import numpy as np
+
+from aocsi_agents.index.agent import IndexAgent
+from aocsi_agents.index.evidence import Evidence, new_evidence, record_arrivals, record_services
+from aocsi_agents.index.table import IndexTable, UserKnowledge, advance, choose, seek
+from aocsi_bench.rollout.forecast import Forecast
+from aocsi_bench.rollout.measures import RunningSums, close_episode, measure
+from aocsi_bench.rollout.recorder import EpisodeRecorder
+from aocsi_gym.engine.recording import (
+    EnvState,
+    Tables,
+    extra_states,
+    play_slot,
+    slot_result,
+    user_arrays,
+)
+from aocsi_gym.primitives.jit import lean_kernel
+
+_NO_EVIDENCE = new_evidence()
+_USER_SLOTS_PER_CALL = 50_000_000  # so that Ctrl-C is heard
+
+
+def play_compiled(agent: IndexAgent, recorder: EpisodeRecorder, learning: bool) -> None:
+    """Play an index agent's episode, leaving the kernel only when it wants to plan."""
+    simulator = recorder.simulator
+    scenario = simulator.scenario
+    cursor = np.empty(scenario.n_users, np.int32)
+    while agent.slot < scenario.horizon:
+        table, stop = agent.span()
+        stop = min(stop, agent.slot + _USER_SLOTS_PER_CALL // scenario.n_users)
+        _play_span(
+            table,
+            agent.evidence if learning else _NO_EVIDENCE,
+            recorder.forecast,
+            recorder.running,
+            simulator.state(0),
+            simulator.tables,
+            scenario.budget,
+            scenario.horizon,
+            agent.slot,
+            stop,
+            int(recorder.periods[0]),
+            cursor,
+        )
+        agent.slot = stop
+    recorder.log.close_row(recorder.running, 0)
+
+
+@lean_kernel
+def _play_span(
+    table: IndexTable,
+    evidence: Evidence,
+    forecast: Forecast,
+    running: RunningSums,
+    state: EnvState,
+    tables: Tables,
+    budget: int,
+    horizon: int,
+    start: int,
+    stop: int,
+    period: int,
+    cursor: np.ndarray,
+) -> None:
+    (csi, age, chosen), (extra, extra_left) = user_arrays(state), extra_states(state)
+    sums, earned = running.sums[0], running.earned[0]
+    knowledge = UserKnowledge(csi, age, extra, earned)
+    guess = 0
+    learning = evidence.by_age.size + evidence.log.size > 0
+    steady_until = table.end  # before this slot, no user's row of indices changes
+    for user in range(len(cursor)):
+        steady = table.period[user] == 1
+        steady_until = min(steady_until, table.end + 1 - table.depth[user] if steady else 0)
+    seek(table, start, cursor)
+    for slot in range(start, stop):
+        n_served, guess = choose(
+            table, slot, cursor, knowledge, budget, chosen, state.work, guess, evidence.totals
+        )
+        play_slot(state, tables, n_served)
+        measure(forecast, sums, earned, state, n_served, tables, horizon)
+        if learning:
+            result = slot_result(state, n_served)
+            record_services(evidence, result.served, result.last_states, result.last_ages, csi)
+            record_arrivals(evidence, extra, extra_left)
+        if slot + 1 >= steady_until:
+            advance(table, slot + 1, cursor)
+    if stop == horizon:
+        close_episode(sums, state, tables, period, horizon)

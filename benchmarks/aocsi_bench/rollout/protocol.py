@@ -1,0 +1,36 @@
+"""The evaluation protocol: which episodes a run plays."""
+
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any
+
+from aocsi_gym import Scenario
+
+HELD_OUT = 2**40  # phase eval of seed s is the environment's seed s + HELD_OUT
+PHASES = ("train", "eval")
+# A run that trains on this multiple of its budget is still ranked, since most libraries round the
+# budget up to a whole rollout.
+BUDGET_TOLERANCE = 1.05
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """The numbers of training episodes and of evaluation episodes in a run."""
+
+    episodes: int
+    eval_episodes: int
+
+    def phase(self, name: str, scenario: Scenario, seed: int) -> tuple[int, list[Scenario]]:
+        """Return the environment's seed for a phase, and the statistics of each of its episodes."""
+        if name == "train":
+            return seed, [scenario.in_episode(k + 1) for k in range(self.episodes)]
+        return seed + HELD_OUT, [
+            scenario.in_episode(self.episodes).for_evaluation
+        ] * self.eval_episodes
+
+
+def periods_of(statistics: list[Scenario]) -> list[Scenario]:
+    """Return the episodes' statistics, without consecutive repeats."""
+    return [next(group) for _, group in groupby(statistics, id)]

@@ -1,1 +1,0 @@
-"""Columns and numbers from tables, however they were saved."""

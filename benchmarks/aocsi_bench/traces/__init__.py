@@ -1,0 +1,1 @@
+"""Measured channel traces: reading the tables that hold them, and fitting scenarios."""

@@ -1,0 +1,1 @@
+"""Fitting scenarios to measured channel traces."""

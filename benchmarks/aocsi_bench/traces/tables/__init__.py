@@ -1,0 +1,1 @@
+"""Reading columns and numbers from tables, in whatever format they were saved."""
