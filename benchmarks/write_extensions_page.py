@@ -31,7 +31,7 @@ Without a ceiling, agents are still ranked, but they have no score.
 ## Ceilings
 
 The clairvoyant is for replay alone, and the others hold for the paper's model too. With M = N, the
-optimum is also known wherever serving everyone is best.
+optimum is also known wherever serving everyone is best and has an exact value.
 
 {ceilings}
 

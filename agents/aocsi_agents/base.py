@@ -219,8 +219,7 @@ class Agent:
         """
         check_support(self, problem.extensions)
         self.problem, self.training = problem, True
-        # The spawn key keeps this stream apart from an environment's with the same seed.
-        self.rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1,)))
+        self.rng = agent_generator(seed)
 
     def act(self, obs: np.ndarray, info: dict[str, Any]) -> ArrayLike:
         """Choose the users to serve in the next slot.
@@ -261,6 +260,11 @@ class Agent:
         with zeros. Benchmark runs record its error.
         """
         return None
+
+
+def agent_generator(seed: int) -> np.random.Generator:
+    """Return an agent's generator for `seed`. It is independent of an environment's for it."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1,)))
 
 
 def check_support(agent: Agent, extensions: Sequence[Extension]) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 
 from aocsi_agents.planning.arms import Arms, Batch, DualSolution
 from aocsi_agents.planning.planner import Planner
+from aocsi_gym import Scenario
 from aocsi_gym.extensions.fairness import FAIR_FLOOR
 
 _FIRST_RATIOS = (1, 1.4, 2, 3, 8, 100, 1e9)  # divided by the top rate; below 1 nobody is served
@@ -45,6 +46,12 @@ class FairnessPlanner(Planner):
         price = float(np.exp(-np.average(np.log(ratios), weights=counts)))
         bound = price * (counts @ (floor * ratios + values(ratios)) + budget) / counts.sum()
         return DualSolution(float(bound), price, price * ratios, targets)
+
+    def noise_of_random(self, scenario: Scenario, throughputs: np.ndarray) -> np.ndarray:
+        # To first order, a geometric mean moves by the mean of its terms' relative changes.
+        means = np.array([user.mean_rate for user in scenario.users])
+        means *= scenario.budget / scenario.n_users
+        return ((throughputs - means) / (means + scenario.fair_floor)).mean(axis=1)
 
     def objective_scale(self, n_users: int) -> float:
         return 1 / n_users

@@ -79,6 +79,13 @@ class Planner:
         """Return random scheduling's exact objective per slot, or None to have it simulated."""
         return None
 
+    def noise_of_random(self, scenario: Scenario, throughputs: np.ndarray) -> np.ndarray:
+        """Return a control variate for a simulated random value, as a share of that value.
+
+        `throughputs` is by `[episode, user]`. The result is by episode, and has a mean of 0.
+        """
+        return np.zeros(len(throughputs))
+
     def earnings(self, by_extra_state: np.ndarray, at_least: int) -> np.ndarray:
         """Return what a service earns, by `[extra state, class, state]`, given the same for rates.
 

@@ -16,6 +16,8 @@ from aocsi_agents.sb3.wrapping import Step, blocks_of, check_understood, normali
 from aocsi_gym.model.checks import whole_number
 
 _NOTES, _ALGORITHM = "aocsi.json", "aocsi_algorithm.pkl"
+_POLICY = "aocsi_policy.pkl"
+_LIBRARIES = ("stable_baselines3.", "sb3_contrib.", "sbx.")
 # Only training needs them, and they may name modules that are not installed here.
 _SKIPPED_OBJECTS = dict.fromkeys(("learning_rate", "lr_schedule", "clip_range", "clip_range_vf"))
 
@@ -23,13 +25,17 @@ _SKIPPED_OBJECTS = dict.fromkeys(("learning_rate", "lr_schedule", "clip_range", 
 def zipped(model: Any, notes: dict[str, Any]) -> bytes:
     """Return the zip that `model.save` writes, plus `notes` as JSON.
 
-    If the model's class overrides `predict`, the zip holds that class too.
+    If the model's class overrides `predict`, the zip holds that class too. A policy without its
+    model is pickled whole, in a zip that SB3 cannot load.
     """
     file = io.BytesIO()
-    model.save(file)
+    if has_algorithm := hasattr(model, "get_env"):
+        model.save(file)
     with zipfile.ZipFile(file, "a") as archive:
         archive.writestr(_NOTES, json.dumps(notes))
-        if not model.predict.__module__.startswith(("stable_baselines3.", "sb3_contrib.")):
+        if not has_algorithm:
+            archive.writestr(_POLICY, cloudpickle.dumps(model))
+        elif not model.predict.__module__.startswith(_LIBRARIES):
             archive.writestr(_ALGORITHM, cloudpickle.dumps(type(model)))
     return file.getvalue()
 
@@ -39,16 +45,24 @@ def unzipped(saved: bytes) -> tuple[Any, dict[str, Any], dict[str, Any]]:
 
     A zip names its policy's class but no algorithm, and the policy alone decides how it acts.
     """
+    try:
+        with zipfile.ZipFile(io.BytesIO(saved)) as archive:
+            names = {_NOTES, _ALGORITHM, _POLICY} & {*archive.namelist()}
+            extras = {name: archive.read(name) for name in names}
+    except zipfile.BadZipFile as error:
+        raise ValueError(f"it is not a valid zip-file: {error}") from None
+    notes = json.loads(extras.get(_NOTES, "{}"))
+    if _POLICY in extras:
+        return pickle.loads(extras[_POLICY]), {}, notes
     data, weights, _ = load_from_zip_file(
         io.BytesIO(saved), custom_objects=_SKIPPED_OBJECTS, device="cpu"
     )
-    if not data or "policy_class" not in data or "policy" not in weights:
+    if not data or "policy_class" not in data or not ("policy" in weights or "policy" in data):
         raise ValueError("it holds no SB3 model")
-    with zipfile.ZipFile(io.BytesIO(saved)) as archive:
-        extras = {name: archive.read(name) for name in {_NOTES, _ALGORITHM} & {*archive.namelist()}}
-    notes = json.loads(extras.get(_NOTES, "{}"))
     if _ALGORITHM in extras:
         return pickle.loads(extras[_ALGORITHM]).load(io.BytesIO(saved), device="cpu"), data, notes
+    if "policy" not in weights:  # SBX pickles the policy with its weights
+        return data["policy"], data, notes
     policy_class, options = data["policy_class"], dict(data["policy_kwargs"])
     options.pop("device", None)
     if data.get("use_sde"):
@@ -63,7 +77,8 @@ def unzipped(saved: bytes) -> tuple[Any, dict[str, Any], dict[str, Any]]:
         policy.load_state_dict(weights["policy"])
     except (TypeError, RuntimeError) as error:
         raise ValueError(
-            f"its {policy_class.__name__} cannot be rebuilt; use a Policy: {error}"
+            f"its {policy_class.__name__} cannot be rebuilt; use a Policy(lambda obs: "
+            f"model.predict(obs, deterministic=True)[0], form=...): {error}"
         ) from None
     return policy, data, notes
 

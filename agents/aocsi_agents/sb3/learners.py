@@ -132,8 +132,8 @@ class DeepLearner(SelfTraining, ModelAgent):
 
     @property
     def notes(self) -> dict[str, Any]:
-        """The metadata that its zip holds beside the model: the N and M that it was trained for."""
-        return {"sizes": [self.problem.n_users, self.problem.budget]}
+        """The metadata that its zip holds beside the model: its N and M, and whether it samples."""
+        return {"sizes": [self.problem.n_users, self.problem.budget], "sample": self.sample}
 
     @property
     def acts_as_its_model(self) -> bool:

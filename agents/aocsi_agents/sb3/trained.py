@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from aocsi_agents.base import CannotRun, Problem
+from aocsi_agents.base import CannotRun, Problem, checked_flag
 from aocsi_agents.policy import stand_in
 from aocsi_agents.sb3.archive import unzipped, zipped
 from aocsi_agents.sb3.credit.policies import CreditPolicy
-from aocsi_agents.sb3.model_agent import ModelAgent
+from aocsi_agents.sb3.model_agent import ModelAgent, jax_weights
 from aocsi_agents.sb3.wrapping import Blocks, Step, blocks_of, read_env, replayed
 from aocsi_gym import AoCSISchedEnv, DictObservation, ScenarioError, SequentialAction
 from aocsi_gym.layout import was_served
@@ -24,31 +24,62 @@ _PREPROCESSING_HINT = (
     "Give its RL Zoo folder, the live model with its environment, or name what it needs: "
     "\"model.zip(normalize='vecnormalize.pkl', frame_stack=4)\""
 )
+_STATISTICS_HINT = (
+    "Load those that it was trained with, by VecNormalize.load or by "
+    "\"model.zip(normalize='vecnormalize.pkl')\""
+)
+_UNTRAINED = (
+    "it has never been trained: the model counts no update, so unless its weights were set in "
+    "another way, this is the score of a random network"
+)
+_WITHOUT_MODEL = (
+    "it is a policy without its model, so it is played without any wrapper. If it was trained "
+    "under VecNormalize, the score is wrong: give the model"
+)
+_LOST_OBSERVATION = (
+    "it was given a new environment after training, which erases the sign of whether it was "
+    "trained under VecNormalize. If it was, the score is wrong: give its zip, which is checked"
+)
+_NOTHING_TO_SAMPLE = "it has no distribution to sample from, so sample=True changes nothing"
+_DETERMINISTIC = {"DQNPolicy", "QNetwork", "QRDQNPolicy", "TD3Policy", "ARSPolicy"}
 
 
 class TrainedModel(ModelAgent):
     """An agent that evaluates a trained SB3 model. Its action form is recognised from its spaces.
 
     Args:
-        model: An SB3 algorithm or policy.
+        model: An SB3 or SBX algorithm or policy.
         data: The algorithm's attributes, whose last observation shows what it was trained on.
-        notes: Its preprocessing steps and its N and M, as `read_env` returns them.
+            They are empty for a policy that came without its model.
+        notes: Its preprocessing steps and its N and M, as `read_env` returns them, and `"sample"`.
+
+    Raises:
+        ValueError: If its `VecNormalize` statistics are missing, or are not those of its training.
     """
 
     pretrained = True
+    _exploration_rate: float | None = None
+    _without_model = False
 
     def __init__(self, model: Any, data: dict[str, Any], notes: dict[str, Any]) -> None:
         self.model, self._notes = model, notes
+        self.sample = checked_flag("sample", notes.get("sample", False))
+        self._exploration_rate, self._without_model = data.get("exploration_rate"), not data
         self._steps: list[Step] = notes.get("steps", [])
         self._frames = int(np.prod([step.get("frames", 1) for step in self._steps]))
         self._last: Blocks | None = None
-        if any(step.get("moments") for step in self._steps):
+        normalising = [step for step in self._steps if step.get("moments")]
+        if normalising:
+            self.notices = _check_statistics(normalising[-1], data)
+        else:
+            self.notices = _check_without_statistics(self._steps, data)
+        if data.get("_n_updates") == 0:
+            self.notices += (_UNTRAINED,)
+        classes = {base.__name__ for base in type(getattr(model, "policy", model)).__mro__}
+        if self.sample and not self._exploration_rate and classes & _DETERMINISTIC:
+            self.notices += (_NOTHING_TO_SAMPLE,)
+        if normalising:
             return
-        if not any("moments" in step for step in self._steps) and _was_normalised(data):
-            raise ValueError(
-                f"the model was trained on normalised observations, and lacks their statistics. "
-                f"{_PREPROCESSING_HINT}"
-            )
         if data.get("_last_obs") is not None:
             self._last = {
                 key: block[:, -(block.shape[1] // self._frames) :]
@@ -57,30 +88,44 @@ class TrainedModel(ModelAgent):
             }
 
     @classmethod
-    def live(cls, model: Any) -> TrainedModel:
-        """Return the agent for a model in memory, with the preprocessing of its env's wrappers."""
-        return cls(model, vars(model), read_env(model.get_env()))
+    def live(cls, model: Any, sample: bool = False) -> TrainedModel:
+        """Return the agent for a model in memory, with the preprocessing of its env's wrappers.
+
+        A policy without its model has no env, and so no preprocessing.
+        """
+        if not hasattr(model, "get_env"):
+            return cls(model, {}, {"sample": sample})
+        return cls(model, vars(model), read_env(model.get_env()) | {"sample": sample})
 
     @classmethod
-    def loaded(cls, saved: bytes, steps: list[Step] | None = None) -> TrainedModel:
+    def loaded(
+        cls, saved: bytes, steps: list[Step] | None = None, sample: bool | None = None
+    ) -> TrainedModel:
         """Return the agent for a zip's content, parts of which are unpickled.
 
-        `steps`, if given, replace any preprocessing steps that the zip holds.
+        `steps` and `sample`, if given, replace those that the zip holds.
         """
         model, data, notes = unzipped(saved)
-        return cls(model, data, notes | ({"steps": steps} if steps else {}))
+        notes |= {"steps": steps} if steps else {}
+        return cls(model, data, notes | ({} if sample is None else {"sample": sample}))
 
     def to_bytes(self) -> bytes:
-        """Return a zip that SB3 can load, and which holds the preprocessing steps too."""
-        if not hasattr(self.model, "get_env"):
+        """Return the model's zip, which holds the preprocessing steps and `sample` too."""
+        if not hasattr(self.model, "get_env") and not self._without_model:
             raise ValueError("it came from a file")
-        return zipped(self.model, self._notes)
+        return zipped(self.model, self._notes | {"sample": self.sample})
+
+    @property
+    def exploration_rate(self) -> float | None:
+        """The share of random actions with which a DQN samples, or None for another algorithm."""
+        return self._exploration_rate
 
     @property
     def identity(self) -> list[Any]:
-        """The weights and the preprocessing steps, which together decide how the model acts."""
+        """The weights, the preprocessing steps and the sampling, which decide how it acts."""
         policy = getattr(self.model, "policy", self.model)
-        return [dict(policy.state_dict()), self._steps]
+        weights = [dict(policy.state_dict()), jax_weights(policy)]
+        return [weights, self._steps, self.sample, self.exploration_rate, self.notices]
 
     def start(self, problem: Problem, seed: int = 0) -> None:
         super().start(problem, seed)
@@ -201,7 +246,8 @@ class TrainedModel(ModelAgent):
         raise CannotRun(
             f"the model's spaces, {actions} and {size} observed numbers, match no form of this "
             f"scenario (N={problem.n_users}, M={problem.budget}, max_age={problem.max_age}) with "
-            "raw, Dict or feature observations; for others, use a Policy"
+            "raw, Dict or feature observations; for others, use a Policy(lambda obs: "
+            "model.predict(prepared(obs), deterministic=True)[0], form=...)"
         )
 
 
@@ -210,17 +256,107 @@ def _dict_wrapper(envs: EnvBatch, form: str) -> DictObservation:
     return DictObservation(SequentialAction(env) if form == "sequential" else env)
 
 
-def _was_normalised(data: dict[str, Any]) -> bool:
-    """Return whether the model was trained on normalised observations.
+def _check_without_statistics(steps: list[Step], data: dict[str, Any]) -> tuple[str, ...]:
+    """Return the notices for a model that is to be played on observations as they come.
 
-    Its last observation shows it or, if that is lost, the original that `VecNormalize` left.
+    Raises:
+        ValueError: If it was trained on normalised ones.
     """
-    last, original = data.get("_last_obs"), data.get("_last_original_obs")
-    if last is None:  # an off-policy algorithm keeps the original in any case
-        return original is not None and "buffer_size" not in data
-    values = np.concatenate([block.ravel() for block in blocks_of(last).values()])
-    raw = any(np.max(box.high) > 1 for box in blocks_of(data["observation_space"]).values())
-    whole = original is not None and not any(
-        (block % 1).any() for block in blocks_of(original).values()
+    if not data:
+        return (_WITHOUT_MODEL,)
+    if data.get("_last_obs") is not None:
+        if _was_normalised(data):
+            raise ValueError(
+                f"the model was trained on normalised observations, and lacks their statistics. "
+                f"{_PREPROCESSING_HINT}"
+            )
+        return ()
+    # `load(env=...)` and `set_env` erase the last observation, and leave the original.
+    if data.get("_last_original_obs") is None or any("moments" in step for step in steps):
+        return ()
+    if "buffer_size" in data:  # an off-policy algorithm keeps it without `VecNormalize` too
+        return (_LOST_OBSERVATION,)
+    raise ValueError(
+        f"the model was trained under VecNormalize, and lacks its statistics. "
+        f"{_PREPROCESSING_HINT}. If only rewards were normalised, load it without env="
     )
-    return bool(values.min() < 0 or (raw and whole and (values % 1).any()))
+
+
+def _check_statistics(step: Step, data: dict[str, Any]) -> tuple[str, ...]:
+    """Return the notices for a model that is to be played with the `VecNormalize` of `step`.
+
+    Statistics that ran throughout the last `learn` have counted each of its timesteps. Those that
+    were frozen turn the model's last observation back into one of the environment's.
+
+    Raises:
+        ValueError: If it was trained without statistics, or with others.
+    """
+    timesteps = data.get("num_timesteps", 0) - data.get("_num_timesteps_at_start", 0)
+    if timesteps <= 0:
+        return ()
+    last, count = data.get("_last_obs"), step.get("count", np.inf)
+    moments = [np.array(pair) for pair in step["moments"].values()]
+    initial = all(not mean.any() and (variance == 1).all() for mean, variance in moments)
+    by_hand = count < 1 and not initial
+    normalised = last is not None and _was_normalised(data)
+    seen = {key: block for key, block in blocks_of(last).items() if key in step["moments"]}
+    if last is not None and not seen:
+        raise ValueError(f"the statistics are of other observations. {_STATISTICS_HINT}")
+    plain = last is not None and _is_plain(_values(seen))
+    # The initial statistics only clip, so a model that did train with them saw plain observations.
+    only_clipped = initial and plain and _values(seen).max() <= step["clip"]
+    never_wrapped = data.get("_last_original_obs") is None and not normalised
+    if never_wrapped or (plain and not only_clipped and not by_hand):
+        raise ValueError(
+            "the model was trained on observations that were not normalised, and is given "
+            "VecNormalize statistics. Give it without them"
+        )
+    if by_hand or count >= timesteps or (not initial and _restores(step, data)):
+        return ()
+    counted = f"{round(count):,} observations, and the model was trained on {timesteps:,}"
+    unused = count < data.get("n_envs", 1) + 1  # at most one reset
+    if not only_clipped and (unused or (last is not None and count < timesteps / 2)):
+        raise ValueError(
+            f"the model is given new VecNormalize statistics: they have counted {counted}. "
+            f"{_STATISTICS_HINT}"
+        )
+    return (
+        f"it has VecNormalize statistics that have counted {counted}. Unless it was trained with "
+        "these, frozen, the score is wrong",
+    )
+
+
+def _restores(step: Step, data: dict[str, Any]) -> bool:
+    """Return whether undoing `step` turns the last observation into one of the environment's.
+
+    At least a third of those is whole numbers: states and ages, or one-hot states.
+    """
+    if data.get("_last_obs") is None:
+        return False
+    for key, (mean, variance) in step["moments"].items():
+        block = blocks_of(data["_last_obs"]).get(key, np.empty((0, 0)))[:, -len(mean) :]
+        if block.shape[1] != len(mean):
+            return False
+        original = block * np.sqrt(np.add(variance, step["epsilon"])) + mean
+        original = original[np.abs(block) < step["clip"]]
+        whole = np.abs(original - original.round()) < 1e-3
+        if (original < -1e-3).any() or (key in ("", "aocsi") and 3 * whole.sum() < whole.size):
+            return False
+    return True
+
+
+def _values(observation: Any) -> np.ndarray:
+    return np.concatenate([block.ravel() for block in blocks_of(observation).values()])
+
+
+def _is_plain(values: np.ndarray) -> bool:
+    """Return whether `values` are as the environment gives them, with an age or a one-hot state."""
+    return bool(values.min() >= 0 and ((values > 0) & (values % 1 == 0)).any())
+
+
+def _was_normalised(data: dict[str, Any]) -> bool:
+    """Return whether the model's last observation, which it must have, was normalised."""
+    values, original = _values(data["_last_obs"]), data.get("_last_original_obs")
+    raw = any(np.max(box.high) > 1 for box in blocks_of(data["observation_space"]).values())
+    whole = original is not None and not (_values(original) % 1).any()
+    return bool(values.min() < 0 or (raw and whole and not _is_plain(values)))

@@ -13,7 +13,9 @@ from stable_baselines3.common import vec_env
 from aocsi_gym import DictObservation, FeatureObservation, SequentialAction
 from aocsi_gym.env import simulator_of
 
-Step = dict[str, Any]  # {"frames": k}, or {"moments": {key: [mean, variance]}, "epsilon", "clip"}
+# A step is {"frames": k}, or {"moments": {key: [mean, variance]}, "epsilon", "clip"}. The latter
+# may have the "count" of the observations behind its moments.
+Step = dict[str, Any]
 Blocks = dict[str, np.ndarray]  # a Dict observation, or any other under the key ""
 
 # These wrappers leave observations and actions alone, or show in the model's spaces.
@@ -34,7 +36,12 @@ def normalising(wrapper: vec_env.VecNormalize) -> Step:
     """Return the preprocessing step of a `VecNormalize`, with its statistics as they are now."""
     running = blocks_of(wrapper.obs_rms) if wrapper.norm_obs else {}
     moments = {key: [rms.mean.tolist(), rms.var.tolist()] for key, rms in running.items()}
-    return {"moments": moments, "epsilon": float(wrapper.epsilon), "clip": float(wrapper.clip_obs)}
+    return {
+        "moments": moments,
+        "epsilon": float(wrapper.epsilon),
+        "clip": float(wrapper.clip_obs),
+        "count": float(min((rms.count for rms in running.values()), default=0)),
+    }
 
 
 def replayed(steps: list[Step], blocks: Blocks, stacks: dict[Any, np.ndarray]) -> Blocks:

@@ -1,6 +1,7 @@
 """Adapters that turn functions, classes and instances into `Agent`s."""
 
 import inspect
+import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -10,22 +11,22 @@ import numpy as np
 from aocsi_agents import Agent, CannotRun, Problem
 from aocsi_agents import Policy as Policy  # `aocsi_bench.Policy` is looked up here
 from aocsi_agents.learners.learner import Learner
+from aocsi_agents.policy import can_be_called, is_model, policy_to_write
 from aocsi_agents.sb3.learners import DeepLearner
 from aocsi_bench.agent_specs.trainers import Trainer, is_trainer, lacks_decorator
 
 
-def is_model(candidate: Any) -> bool:
-    """Return whether `candidate` is an SB3 model in memory."""
-    methods = ("predict", "policy", "get_env")
-    return not isinstance(candidate, type) and all(hasattr(candidate, name) for name in methods)
+def holds_model(candidate: Any) -> bool:
+    """Return whether `candidate` is an SB3 model or policy in memory, or a `Policy` of one."""
+    return is_model(candidate.function if isinstance(candidate, Policy) else candidate)
 
 
 def check_usable(agent: Any, name: str) -> None:
     """Raise a `ValueError` if `agent` could not act, or its `observe` would never be called."""
-    if not callable(agent) and not hasattr(agent, "act") and not is_model(agent):
+    if not can_be_called(agent) and not hasattr(agent, "act") and not is_model(agent):
         raise ValueError(
             f"{name} is not an agent: give a name, an Agent, a function obs -> mask, a Policy "
-            "or an SB3 model"
+            f"or an SB3 model. For anything else, write {policy_to_write(agent)}"
         )
     if lacks_decorator(agent):
         raise ValueError(f"{name} takes a trial: put @trainer, from aocsi_bench, above it")
@@ -54,9 +55,11 @@ def as_agent(given: Any, options: dict[str, Any]) -> Agent:
         from aocsi_agents.sb3.trained import TrainedModel
 
         return TrainedModel(given.model, vars(given.model), given.notes)
-    if is_model(given):
+    if holds_model(given):
         from aocsi_agents.sb3.trained import TrainedModel
 
+        if isinstance(given, Policy):
+            return TrainedModel.live(given.function, given.sample)
         return TrainedModel.live(given)
     if isinstance(given, Agent):
         return given
@@ -82,9 +85,18 @@ class _Function(Agent):
             self._second = True
 
     def act(self, obs: np.ndarray, info: dict[str, Any]) -> Any:
-        if self._by_name:
-            return self._function(obs, info=info)
-        return self._function(obs, info) if self._second else self._function(obs)
+        try:
+            if self._by_name:
+                return self._function(obs, info=info)
+            return self._function(obs, info) if self._second else self._function(obs)
+        except (TypeError, AttributeError) as error:
+            torch = sys.modules.get("torch")
+            if torch is None or not isinstance(self._function.func, torch.nn.Module):
+                raise
+            raise ValueError(
+                f"the torch module failed on a NumPy observation ({error}). To give it tensors, "
+                'write Policy(module, form=...), with "mask", "scores", "subset" or "sequential"'
+            ) from error
 
 
 class Frozen(Agent):

@@ -21,7 +21,7 @@ from aocsi_gym.model.checks import unknown
 
 _SUFFIXES = (".zip", ".npz", ".pkl")
 _WITH_OPTIONS = re.compile(r"(.+\.zip)\s*(\(.*\))", re.DOTALL)
-_OPTIONS = ("normalize", "frame_stack")
+_OPTIONS = ("normalize", "frame_stack", "sample")
 
 
 def names_models(text: str) -> bool:
@@ -33,11 +33,10 @@ def names_models(text: str) -> bool:
 def live_model(model: Any) -> tuple[Contents, Callable[[], Agent]]:
     """Return what decides how an SB3 model plays, and a function that loads a copy of it.
 
-    The copy has the model's wrappers as they are now.
+    `model` may also be its policy, or a `Policy` of either. The copy has the model's wrappers as
+    they are now.
     """
-    from aocsi_agents.sb3.trained import TrainedModel
-
-    agent = TrainedModel.live(model)
+    agent: Any = as_agent(model, {})
     with users_code_by_value():
         return Contents(agent.identity), partial(_trained_model, agent.to_bytes())
 
@@ -109,15 +108,16 @@ def _from_file(given: Path, name: str, options: dict[str, Any], place: Place) ->
 
 def _checked(spec: AgentSpec, path: Path, content: bytes, options: dict[str, Any]) -> AgentSpec:
     """Load a saved agent once, and return its spec with the wrappers and modules it needs."""
-    steps = []
+    steps, options = [], dict(options)
+    sample = options.pop("sample", None)
     try:
         if path.suffix == ".zip":
             from aocsi_agents.sb3.archive import preprocessing_steps
 
             steps = preprocessing_steps(path, **options)
-            spec.load = partial(_trained_model, content, steps)
+            spec.load = partial(_trained_model, content, steps, sample)
         with spec.loaded():
-            spec.fingerprint = digest(content, *steps)
+            spec.fingerprint = digest(content, *steps, *([] if sample is None else [sample]))
     except (ValueError, ModuleNotFoundError) as error:
         raise ValueError(f"cannot read {path} as a saved agent: {error}") from None
     return spec
@@ -136,7 +136,9 @@ def _unpickled(content: bytes) -> Agent:
     return agent
 
 
-def _trained_model(saved: bytes, steps: list[dict[str, Any]] | None = None) -> Agent:
+def _trained_model(
+    saved: bytes, steps: list[dict[str, Any]] | None = None, sample: bool | None = None
+) -> Agent:
     from aocsi_agents.sb3.trained import TrainedModel
 
-    return TrainedModel.loaded(saved, steps)
+    return TrainedModel.loaded(saved, steps, sample)

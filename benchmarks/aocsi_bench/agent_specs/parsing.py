@@ -11,7 +11,7 @@ from typing import Any
 
 from aocsi_agents import make_agent
 from aocsi_agents.registry import AGENTS, split_options
-from aocsi_bench.agent_specs.adapters import check_usable, is_model
+from aocsi_bench.agent_specs.adapters import check_usable, holds_model
 from aocsi_bench.agent_specs.agent_files import from_agent_file
 from aocsi_bench.agent_specs.models import from_saved, live_model, names_models
 from aocsi_bench.agent_specs.objects import CopyInCaller, copy_in_new_process
@@ -73,7 +73,7 @@ def _spec(agent: Any, name: str | None, place: Place) -> AgentSpec:
 
 def _from_object(agent: Any, name: str, given: str, place: Place) -> AgentSpec:
     load: Any = CopyInCaller(agent)
-    if is_model(agent):
+    if holds_model(agent):
         contents, load = live_model(agent)
     else:
         contents = Contents(agent)

@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import chdir, contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Literal
 
 from aocsi_agents import Agent
@@ -103,9 +104,15 @@ class AgentSpec:
 
     def has_source_of(self, provenance: Provenance) -> bool:
         """Return whether a stored run was played by the source that would play it now."""
-        now = {"aocsi-gym": OUR_DIGEST} | ({"agent": self.fingerprint} if self.is_users else {})
-        modules = [key.removeprefix("module ") for key in provenance if key.startswith("module ")]
-        return provenance == now | {f"module {n}": self.sources.digest_of(n) for n in modules}
+        now: dict[str, str | None] = {"aocsi-gym": OUR_DIGEST}
+        now |= {"agent": self.fingerprint} if self.is_users else {}
+        for key in provenance:
+            kind, _, name = key.partition(" ")
+            if kind == "module":
+                now[key] = self.sources.digest_of(name)
+            elif kind == "file" and os.path.isfile(name):
+                now[key] = content_digest(Path(name).read_bytes())
+        return provenance == now
 
 
 def one_for_each_seed(name: str, given: str, by_seed: dict[int, AgentSpec]) -> AgentSpec:

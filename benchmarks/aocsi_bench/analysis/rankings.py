@@ -4,13 +4,17 @@ import math
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from aocsi_bench.analysis.ranks import TIE_MARGIN
+from aocsi_bench.analysis.stats import interval
 from aocsi_bench.analysis.summaries import (
     RANKED_ON,
     across_scenarios,
     ceiling_kinds,
     comparable,
+    score_unit,
     summarise,
     unranked,
 )
@@ -21,11 +25,12 @@ LEGEND = (
     "Score 0 is random, and 1 is a ceiling that no scheduler exceeds on average. ± is a 95% "
     "interval over seeds, with the luck of the fading taken out where it can be. The learning "
     "score and the regrets are of the training episodes; all else is of the frozen policy on "
-    "held-out fading, per slot. An agent shares the rank above it unless one who holds that rank "
-    "is clearly ahead of it, paired by seed."
+    "held-out fading, per slot. Agents share a rank only if their difference, paired by seed, is "
+    "within its interval and under 0.02 of score."
 )
 SECTIONS = ("Known statistics", "Unknown statistics")
 
+_LARGE_DIFFERENCE = 0.1  # of score: it gets a note even with too few seeds to be significant
 _NOT_HELD_OUT = (
     "These figures are not held out: both phases replay the same rows, so a learner can memorise "
     "them. Fit the traces again for a scenario that holds rows out."
@@ -57,14 +62,16 @@ def ranking_tables(
         columns = _columns(task, digits, means[["throughput", "worst_throughput"]].max())
         if means["seconds"].isna().all():
             del columns["seconds"]
+        for key in ("other_score", "validation_slots"):
+            if not means[key].fillna(0).any():
+                del columns[key]
         header = ["#", "agent", *(title for title, _, _ in columns.values())]
         rows = [
             [
-                "-" if row["unranked"] else str(row["rank"]),
-                row["agent"],
+                *rank_and_name(row),
                 *(
-                    plus_minus(row[key], row[f"{key}_ci"] if interval else math.nan, places)
-                    for key, (_, places, interval) in columns.items()
+                    plus_minus(row[key], row[f"{key}_ci"] if has_interval else math.nan, places)
+                    for key, (_, places, has_interval) in columns.items()
                 ),
             ]
             for row in ranked
@@ -85,6 +92,7 @@ def ranking_tables(
         if not settings.get("held_out", "recording = '''" not in settings.get("definition", "")):
             notes.append(_NOT_HELD_OUT)
         notes += _budget_notes(runs, settings["episodes"] * settings["horizon"])
+        notes += _sampling_notes(runs)
         table = Table(name, caption, [header, *rows], notes, sections=_headings(ranked))
         _explain_ranks(table, runs[~runs["agent"].isin(reasons)], ranked, header[2], digits)
         tables.append(table)
@@ -124,6 +132,7 @@ def _columns(
         "score": ("score", 3, True),
         "train_score": ("learning score", 3, True),
         "regret_vs_mgf": ("regret vs mgf", regret_digits, True),
+        "other_score": ("other way", 3, False),
         "seconds": ("seconds", 2, False),
         "regret": ("regret", regret_digits, True),
         **({} if is_throughput else {"throughput": ("throughput", max(0, rate_digits - 1), False)}),
@@ -134,6 +143,7 @@ def _columns(
         "dropped": ("dropped", 2, False),
         "seeds": ("seeds", 0, False),
         "slots_used": ("slots used", 0, False),
+        "validation_slots": ("validation slots", 0, False),
     }
 
 
@@ -148,9 +158,43 @@ def _budget_notes(runs: pd.DataFrame, budget: int) -> list[str]:
             )
         elif used.max() > budget:
             notes.append(f"{prefix} its first {budget:,} slots.")
-        elif used.isna().any():
-            notes.append(f"{agent} was not trained here, so it has no learning score or regret.")
     return notes
+
+
+def _sampling_notes(runs: pd.DataFrame) -> list[str]:
+    """Return a note on who samples, and one for each agent that clearly differs the other way."""
+    notes, unit = [], score_unit(runs)
+    for agent, both in runs.dropna(subset="other_adjusted").groupby("agent"):
+        gain, width = map(float, interval((both["other_adjusted"] - both[RANKED_ON]) / unit))
+        sampled = int(both["sampled"].sum())
+        if 0 < sampled < len(both):
+            notes.append(f"{agent} samples its actions on {sampled} of {len(both)} seeds.")
+        elif abs(gain) > max(TIE_MARGIN, np.fmin(width, _LARGE_DIFFERENCE)):
+            ways = ("samples", "greedily") if sampled else ("acts greedily", "sampled")
+            advice = " Policy(..., sample=True) asks for that." * (gain > 0 and not sampled)
+            notes.append(
+                f"{agent} {ways[0]}; played {ways[1]}, its score changes by {gain:+.2f}.{advice}"
+            )
+        elif sampled:
+            notes.append(f"{agent} samples its actions.")
+    return notes
+
+
+def rank_and_name(row: Mapping[str, Any]) -> list[str]:
+    """Return the first two cells of a row of `summary` or `overall`, with their marks."""
+    rank = "-" if row.get("unranked") else f"{row['rank']}{'' if row['rank_is_clear'] else '?'}"
+    return [rank, f"{row['agent']}{' †' if row['trained_elsewhere'] else ''}"]
+
+
+def mark_notes(rows: list[dict[str, Any]]) -> list[str]:
+    """Return the notes that explain the marks of `rank_and_name` in these rows."""
+    notes = [
+        f"† {row['agent']} was not trained here: it had no budget, and has no learning score."
+        for row in rows
+        if row["trained_elsewhere"]
+    ]
+    unclear = "? The lead of the rank above is not yet significant. More seeds would settle it."
+    return notes + [unclear] * (not all(row["rank_is_clear"] for row in rows))
 
 
 def _explain_ranks(
@@ -158,6 +202,7 @@ def _explain_ranks(
 ) -> None:
     """Add to `table` what explains the ranks where the means alone do not."""
     agents = runs["agent"].nunique()
+    table.notes += mark_notes(rows)
     if (runs.groupby(["scenario", "seed"]).size() < agents).any():
         table.caption += (
             " Seeds differ: means are over each agent's own, but ranks compare each pair on the "
@@ -167,7 +212,7 @@ def _explain_ranks(
         for cells, lead in zip(table.rows, ["lead", *leads], strict=True):
             cells.insert(3, lead)
     if agents > 1 and runs.groupby(["scenario", "agent"]).size().min() == 1:
-        table.caption += " One seed cannot tell an agent from another."
+        table.caption += " One seed gives no interval."
 
 
 def _reference_caption(runs: pd.DataFrame, digits: int) -> str:
@@ -208,7 +253,8 @@ def across_table(
     learning = learning.reindex(final["agent"])
     rows = [
         [
-            *[str(row["rank"]), row["agent"], cell(row)],
+            *rank_and_name(row),
+            cell(row),
             f"{plus_minus(row['worst'])} on {row['worst_scenario']}",
             cell(learning.loc[row["agent"]]),
         ]

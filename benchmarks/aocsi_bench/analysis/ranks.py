@@ -10,6 +10,7 @@ import pandas as pd
 
 from aocsi_bench.analysis.stats import interval
 
+TIE_MARGIN = 0.02  # of score: agents that are further apart never share a rank
 _ROUNDING = 1e-7  # relative; the leaderboard keeps eight digits
 
 # Takes `[seed, scenario]` values, and optionally another agent's to subtract. Returns an estimate
@@ -18,11 +19,15 @@ Estimator = Callable[[np.ndarray, np.ndarray | None], tuple[float, float]]
 
 
 class Standing(NamedTuple):
-    """An agent's rank, and its paired lead over the agent listed next."""
+    """An agent's rank, its paired lead over the agent listed next, and if its rank is clear.
+
+    A rank is not clear if the lead of the rank above over it is within its interval.
+    """
 
     rank: int
     lead: float
     lead_ci: float
+    rank_is_clear: bool
 
 
 def by_agent(runs: pd.DataFrame, measure: str) -> dict[str, np.ndarray]:
@@ -39,11 +44,14 @@ def mean_interval(values: np.ndarray, baseline: np.ndarray | None = None) -> tup
     return float(mean), float(width)
 
 
-def standings(values: Mapping[str, np.ndarray], estimator: Estimator) -> dict[str, Standing]:
+def standings(
+    values: Mapping[str, np.ndarray], estimator: Estimator, margin: float
+) -> dict[str, Standing]:
     """Return each agent's rank and lead, best first.
 
-    Agents are ordered by how many others they lead. Going down, an agent shares the rank above it
-    unless an agent of that rank leads it by more than the pair's interval.
+    Agents are ordered by how many others they lead, which on the same seeds is by their means.
+    Going down, an agent shares the rank above it only if each agent of that rank leads it by less
+    than `margin`, and by no more than the pair's interval.
     """
     leads = {}
     for one, other in combinations(sorted(values), 2):
@@ -55,13 +63,15 @@ def standings(values: Mapping[str, np.ndarray], estimator: Estimator) -> dict[st
         return -np.sign(margins).sum(), -math.fsum(margins), agent
 
     order, first, result = sorted(values, key=sort_key), 0, {}
+    rank_is_clear = True
     for place, agent in enumerate(order):
-        if any(
-            lead > width for lead, width in (leads[above, agent] for above in order[first:place])
-        ):
-            first = place
+        behind = [leads[above, agent] for above in order[first:place]]
+        is_clear = any(lead > width for lead, width in behind)
+        is_large = any(lead > 0 and lead >= margin for lead, _ in behind)
+        if is_clear or is_large:
+            first, rank_is_clear = place, is_clear
         below = leads[agent, order[place + 1]] if place + 1 < len(order) else (math.nan, math.nan)
-        result[agent] = Standing(first + 1, *below)
+        result[agent] = Standing(first + 1, *below, rank_is_clear)
     return result
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from aocsi_bench.analysis.notices import run_notices
 from aocsi_bench.analysis.rankings import LEGEND, ranking_tables
 from aocsi_bench.analysis.scales import on_one_scale
 from aocsi_bench.analysis.stats import interval
@@ -16,7 +17,6 @@ from aocsi_bench.analysis.summaries import (
     ceiling_kinds,
     summarise,
 )
-from aocsi_bench.ceilings.reference_values import picks_its_fading
 from aocsi_bench.display.text_table import Table, as_html, as_text
 from aocsi_bench.store.episode_table import (
     RUN,
@@ -27,6 +27,8 @@ from aocsi_bench.store.episode_table import (
     throughput_of,
 )
 from aocsi_bench.store.folder import Key, RunFolder
+
+_OF_SOME_RUNS = ["sampled", "other_adjusted", "validation_slots"]
 
 
 @dataclass(repr=False, eq=False)
@@ -74,7 +76,11 @@ class Results:
         )
         learning = learning.div(train["slots"].last(), axis=0)
         reasons = [self._unranked_reason(run) for run in self.runs]
-        table = pd.DataFrame(self.runs).set_index(RUN)[["seconds", "slots_used"]]
+        table = pd.DataFrame(self.runs).set_index(RUN)
+        table = table.reindex(columns=["seconds", "slots_used", *_OF_SOME_RUNS])
+        table["sampled"] = (
+            table["sampled"].eq(True).astype(float).where(table["other_adjusted"].notna())
+        )
         table = table.join(held_out[means].mean())
         extended = self.episodes.query("phase == 'eval'").dropna(subset=TITLED_MEASURES, how="all")
         if len(extended):
@@ -82,6 +88,8 @@ class Results:
         table["slots_used"] = pd.to_numeric(table["slots_used"])
         table = table.assign(
             score=score_of(table["adjusted"], table["random"], table["best"]),
+            other_score=score_of(table["other_adjusted"], table["random"], table["best"]),
+            validation_slots=table["validation_slots"].fillna(0),
             train_throughput=learning["throughput"],
             train_objective=learning["objective"],
             train_adjusted=learning["adjusted"],
@@ -106,7 +114,8 @@ class Results:
             The measures of `per_seed`, each averaged over all of the agent's seeds. Each `x_ci` is
                 the half-width of the 95% interval of `x`. `rank`, and `lead` over the next row,
                 compare agents on the seeds they share. An agent with a reason under `unranked` has
-                neither.
+                neither. `rank_is_clear` is False where the lead of the rank above is large but
+                within its interval. `trained_elsewhere` marks a policy that came already trained.
         """
         return summarise(self.per_seed)
 
@@ -117,6 +126,7 @@ class Results:
             A row per `scenario`, `agent` and `other` agent. `difference` is how far `agent` is
                 ahead in `adjusted` (the held-out objective per slot), over the number of `seeds`
                 that they share. `difference_ci` is the half-width of its 95% interval.
+                `unranked` and `trained_elsewhere` are as in `summary`, and the same with `other_`.
         """
         columns = self.per_seed[[*RUN, RANKED_ON]].dropna().rename(columns={RANKED_ON: "value"})
         pairs = columns.merge(columns.rename(columns={"agent": "other"}), on=["scenario", "seed"])
@@ -126,7 +136,14 @@ class Results:
             if key[1] != key[2]
         ]
         names = ["scenario", "agent", "other", "seeds", "difference", "difference_ci"]
-        return pd.DataFrame(rows, columns=names)
+        table = pd.DataFrame(rows, columns=names)
+        marks = self.summary()[["scenario", "agent", "unranked", "trained_elsewhere"]]
+        of_other = marks.set_axis(
+            ["scenario", "other", "other_unranked", "other_trained_elsewhere"], axis=1
+        )
+        return table.merge(marks, on=["scenario", "agent"]).merge(
+            of_other, on=["scenario", "other"]
+        )
 
     def overall(self, measure: str = "score") -> pd.DataFrame:
         """Return each agent's interquartile mean across scenarios, best first.
@@ -183,21 +200,5 @@ def results_of(folder: RunFolder, only: set[Key] | None = None) -> Results:
         },
         skipped,
         failed,
-        notices + _irregular_reset_notices(runs),
+        notices + run_notices(runs),
     )
-
-
-def _irregular_reset_notices(runs: list[dict[str, Any]]) -> list[str]:
-    """Return a notice for each agent that may have chosen when to reset."""
-    notices = {}
-    for run in sorted(runs, key=lambda run: picks_its_fading(run.get("irregular", []))):
-        if counts := run.get("irregular"):
-            message = (
-                f"{run['agent']} reset at irregular lengths ({counts[0]} shorter than the last)"
-            )
-            notices[run["scenario"], run["agent"]] = f"On {run['scenario']}, {message}. " + (
-                "No ceiling holds for that, so it has no learning score or regret."
-                if picks_its_fading(counts)
-                else "Its learning score and regrets are too good if it did so after bad luck."
-            )
-    return list(notices.values())

@@ -32,7 +32,12 @@ def on_one_scale(folder: RunFolder, keys: list[Key]) -> tuple[list[pd.DataFrame]
                 f"Some runs on {name} are from before luck was taken out, so it is left in all. "
                 "Repeat their commands with an `effort` of 1 to take it out."
             )
-        if mixed := _mixes_ceilings(rows):
+        # Training in episodes of other lengths has ceilings of its own, which prove nothing.
+        comparable = [
+            frames[key][(frames[key]["phase"] == "eval") | ("played" not in folder.runs[key])]
+            for key in scenario_keys
+        ]
+        if mixed := _mixes_ceilings(concat_runs(comparable)):
             notices.append(
                 f"The runs on {name} were scored against different ceilings, so all are shown "
                 "against the Lagrangian bound. Give their folders the same `effort` to tighten it."

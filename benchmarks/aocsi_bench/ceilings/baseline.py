@@ -8,8 +8,9 @@ import numpy as np
 from aocsi_agents import make_agent
 from aocsi_agents.planning.relaxation import Relaxation
 from aocsi_bench.rollout.episode_log import EpisodeLog
+from aocsi_bench.rollout.measures import RunningSums
 from aocsi_bench.rollout.phase import play_phase
-from aocsi_bench.rollout.protocol import HELD_OUT, Protocol
+from aocsi_bench.rollout.protocol import HELD_OUT, Protocol, Row
 from aocsi_gym import Scenario
 
 _SIMULATED_USER_SLOTS = 10**7
@@ -25,8 +26,20 @@ def random_value(scenario: Scenario) -> float:
     if (exact := exact_random_value(scenario)) is not None:
         return exact
     episodes = int(np.clip(_SIMULATED_USER_SLOTS // (scenario.n_users * scenario.horizon), 2, 4000))
-    log = EpisodeLog(scenario, _SIMULATED_SEED, Protocol(episodes, 1), "train")
-    return float(np.mean(played_at_random(log)))
+    log = _LogWithThroughputs(scenario, _SIMULATED_SEED, Protocol(episodes, 1), "train")
+    value = np.mean(played_at_random(log))
+    throughputs = np.array([row["throughputs"] for row in log.rows])
+    planners = Relaxation(scenario.extensions).planners
+    noise = sum(planner.noise_of_random(scenario, throughputs).mean() for planner in planners)
+    return float(value * (1 - noise))
+
+
+class _LogWithThroughputs(EpisodeLog):
+    """An episode log whose rows also hold each user's throughput."""
+
+    def _row(self, running: RunningSums, index: int) -> Row:
+        throughputs = running.earned[index] / self.scenario.horizon
+        return {"throughputs": throughputs} | super()._row(running, index)
 
 
 def exact_random_value(scenario: Scenario) -> float | None:

@@ -13,7 +13,7 @@ import numpy as np
 from aocsi_agents.planning.arms import SETTLED
 from aocsi_agents.planning.mixing import mixing_ages
 from aocsi_agents.planning.relaxation import Relaxation
-from aocsi_bench.ceilings.baseline import random_value
+from aocsi_bench.ceilings.baseline import exact_random_value
 from aocsi_bench.ceilings.lagrangian import TooLarge, markov_scenario
 from aocsi_gym import Scenario
 from aocsi_gym.extensions import unsupported
@@ -48,13 +48,20 @@ def optimum(scenario: ScenarioLike, *, seed: int = 0, episode: int = 1) -> float
     return _optimum(markov_scenario(scenario, seed, episode))
 
 
+def random_is_optimal(scenario: Scenario) -> bool:
+    """Return whether M = N and no scheduler beats serving every user, as random then does."""
+    planners = Relaxation(scenario.extensions).planners
+    serves_all = [planner.NAME for planner in planners if planner.SERVING_ALL_IS_OPTIMAL]
+    return scenario.budget == scenario.n_users and not unsupported(scenario.extensions, serves_all)
+
+
 @lru_cache(maxsize=16)
 def _optimum(scenario: Scenario) -> float:
     n_users, budget, horizon = scenario.n_users, scenario.budget, scenario.horizon
-    planners = Relaxation(scenario.extensions).planners
-    serves_all = [planner.NAME for planner in planners if planner.SERVING_ALL_IS_OPTIMAL]
-    if budget == n_users and not unsupported(scenario.extensions, serves_all):
-        return random_value(scenario)
+    if random_is_optimal(scenario):
+        if (exact := exact_random_value(scenario)) is None:
+            raise TooLarge(f"{scenario.name}: serving all is best, but its value is only simulated")
+        return exact
     if names := unsupported(scenario.extensions, SUPPORTED_EXTENSIONS):
         raise TooLarge(f"{scenario.name}: the exact optimum does not support {names}")
     if n_users > MAX_JOINT_USERS:

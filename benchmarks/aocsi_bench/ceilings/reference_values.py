@@ -9,17 +9,19 @@ import pandas as pd
 
 from aocsi_agents import CannotRun, make_agent
 from aocsi_agents.planning.relaxation import Relaxation
-from aocsi_bench.ceilings.baseline import played_at_random, random_value
+from aocsi_bench.ceilings.baseline import exact_random_value, played_at_random, random_value
 from aocsi_bench.ceilings.clairvoyant import has_clairvoyant, play_clairvoyant
 from aocsi_bench.ceilings.lagrangian import TooLarge, Unproven, upper_bound
+from aocsi_bench.ceilings.optimum import random_is_optimal
 from aocsi_bench.ceilings.tightest import at_horizon, ceiling
 from aocsi_bench.rollout.episode_log import EpisodeLog
-from aocsi_bench.rollout.phase import episodes_of
+from aocsi_bench.rollout.phase import episodes_of, play_phase
 from aocsi_bench.rollout.protocol import PHASES, Protocol, Row, periods_of
 from aocsi_bench.rollout.run import run
 from aocsi_gym import Scenario
 
 _VALUE_COLUMNS = ["random", "best", "lagrangian"]
+_MOST_MGF_EPISODES = 2000  # of one length; beyond that they are repeated
 _FEW_RESETS, _FEW_OF_ALL = 5, 0.1  # as an environment checker or a restart of training makes
 # How a run trained, if not on whole episodes. "lengths"[period]: [mean length, share of slots] of
 # its episodes; "shares"[row][period]: of each row's slots, if there are several periods.
@@ -29,6 +31,8 @@ PlayedEpisodes = dict[str, list]
 def _figures(scenario: Scenario, effort: int | None) -> Row:
     """Return the values of random scheduling and the ceiling, in an unchanging Markov scenario."""
     values = {"random": random_value(scenario), "best": math.nan, "lagrangian": math.nan}
+    if random_is_optimal(scenario) and exact_random_value(scenario) is None:
+        return values | {"best_kind": "unproven"}  # a bound's room above random would all be slack
     try:
         best, kind = ceiling(scenario, effort=effort or 0)
     except TooLarge as error:
@@ -101,7 +105,7 @@ def how_played(rows: list[Row], statistics: list[Scenario]) -> PlayedEpisodes | 
     It is None for a run that trained on whole episodes, each under the statistics planned for it.
     """
     played = np.array([row["played"] for row in rows if row["phase"] == "train"])
-    if not statistics[0].is_markov or not len(played):
+    if not len(played):
         return None
     periods, horizon = periods_of(statistics), statistics[0].horizon
     played = played.reshape(len(played), len(periods), -1, 2)
@@ -127,37 +131,44 @@ def references_as_played(
     how: PlayedEpisodes | None,
     statistics: list[Scenario],
     effort: int | None,
+    seed: int,
 ) -> pd.DataFrame:
     """Return the references for a run with `n_rows` training rows, which were played as `how`.
 
     Each start shows all channels for free, so shorter episodes have another ceiling. It and
-    random's value are taken at the lengths played within the budget, and `mgf` is shifted by as
-    much as the Lagrangian bound.
+    random's value are taken at the lengths played within the budget, and `mgf` plays those lengths.
     """
     references = beyond_budget(references, n_rows)
     if how is None:
         return references
-    train, values = references[references["phase"] == "train"], []
+    train, periods = references[references["phase"] == "train"], periods_of(statistics)
     kinds = {
         id(current): kind for current, kind in zip(statistics, train["best_kind"], strict=False)
     }
-    for period, lengths in zip(periods_of(statistics), how["lengths"], strict=True):
-        at_length = partial(_values_at, period, kinds[id(period)], effort or 0)
-        values.append(sum(share * at_length(length) for length, share in lengths))
-    random, best, lagrangian = (np.array(how.get("shares", [[1]] * n_rows)) @ values).T
-    train = train.iloc[:n_rows]
-    shift = lagrangian - train["lagrangian"].fillna(train["best"])
-    lagrangian = np.where(train["best_kind"] == "pairs", lagrangian, math.nan)
-    train = train.assign(random=random, best=best, lagrangian=lagrangian, mgf=train["mgf"] + shift)
+    train, mgf, values = train.iloc[:n_rows], np.zeros((2, n_rows)), []
+    row_shares = np.array(how.get("shares", [[1]] * n_rows))
+    for period, lengths, in_row in zip(periods, how["lengths"], row_shares.T, strict=True):
+        mgf += in_row * sum(share * _mgf_at(period, seed, n_rows, n) for n, share in lengths)
+        if period.is_markov:
+            at_length = partial(_values_at, period, kinds[id(period)], effort or 0)
+            values.append(sum(share * at_length(length) for length, share in lengths))
+    # Adding zeros keeps a missing value missing.
+    train = train.assign(mgf=0 * train["mgf"] + mgf[0], mgf_luck=0 * train["mgf_luck"] + mgf[1])
+    if values:
+        random, best, lagrangian = (row_shares @ values).T
+        lagrangian = np.where(train["best_kind"] == "pairs", lagrangian, math.nan)
+        train = train.assign(random=random, best=best, lagrangian=lagrangian)
     return pd.concat([train, references[references["phase"] == "eval"]])
 
 
 def picks_its_fading(irregular: list[int]) -> bool:
     """Return whether a run reset so irregularly that its training has no ceiling.
 
-    One that resets when things go badly picks its fading, and can beat even a clairvoyant.
+    One that ends an episode when things go badly picks its fading, and can beat even a clairvoyant.
+    So can one that looks ahead in a copy of its environment.
     """
-    return bool(irregular) and irregular[0] > max(_FEW_RESETS, _FEW_OF_ALL * irregular[1])
+    shorter, n_rows, *copies = irregular or [0, 0]
+    return bool(copies) or shorter > max(_FEW_RESETS, _FEW_OF_ALL * n_rows)
 
 
 def without_training_ceiling(references: pd.DataFrame) -> pd.DataFrame:
@@ -196,3 +207,26 @@ def _values_at(scenario: Scenario, kind: str, effort: int, length: float) -> np.
                     end * at_horizon(scenario, each, end, effort) for each in kinds
                 ]
     return np.array([np.interp(length, ends, row) for row in totals]) / length
+
+
+def _mgf_at(scenario: Scenario, seed: int, n_rows: int, length: float) -> np.ndarray:
+    """Return `mgf`'s objective and luck in each of `n_rows` rows, in episodes of a mean `length`.
+
+    A single env that plays this length meets the same fading.
+    """
+    edges, low = scenario.horizon * np.arange(n_rows + 1), math.floor(length)
+    totals = np.zeros((2, n_rows))
+    for end, weight in ((low, low + 1 - length), (low + 1, length - low)):
+        if weight:
+            n_episodes, short = -(-int(edges[-1]) // end), scenario.resized(horizon=end)
+            log = EpisodeLog(short, seed, Protocol(min(n_episodes, _MOST_MGF_EPISODES), 1), "train")
+            try:
+                play_phase(make_agent("mgf", short, seed=seed), log)
+            except CannotRun:
+                return np.array([[math.nan], [0.0]])
+            for total, column in zip(totals, ("objective", "luck"), strict=True):
+                so_far = np.cumsum([0, *(end * row[column] for row in log.rows)])
+                repeats, rest = np.divmod(edges / end, len(log.rows))
+                by_edge = repeats * so_far[-1] + np.interp(rest, range(len(so_far)), so_far)
+                total += weight * end * np.diff(by_edge) / scenario.horizon
+    return totals / length

@@ -19,6 +19,7 @@ _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
+    "†": r"\dag{}",
     "[": "{[}",
     "]": "{]}",
     "±": r"$\pm$",

@@ -19,6 +19,7 @@ class Contents(RunPacker):
     Attributes:
         fingerprint: The digest. It changes when the agent's code or data does.
         generators: The random generators that the agent holds, in a repeatable order.
+        torch_modules: The torch modules that it holds, with their submodules.
     """
 
     warns = False
@@ -26,6 +27,7 @@ class Contents(RunPacker):
     def __init__(self, agent: Any) -> None:
         state = hashlib.sha256()
         self.generators: list[Any] = []
+        self.torch_modules: list[Any] = []
         self._arrays: list[np.ndarray] = []
         self._tensor_addresses: list[int] = []
         with users_code_by_value() as modules:
@@ -54,7 +56,9 @@ class Contents(RunPacker):
             return b"generator"
         if type(obj) is np.ndarray:
             self._arrays.append(obj)
-        if (torch := sys.modules.get("torch")) and isinstance(obj, torch.Tensor):
+        if (torch := sys.modules.get("torch")) and isinstance(obj, torch.nn.Module):
+            self.torch_modules += obj.modules()
+        if torch and isinstance(obj, torch.Tensor):
             values = obj.detach().cpu().to_dense().contiguous()
             self._tensor_addresses.append(values.data_ptr())
             return [tuple(obj.shape), values.flatten().view(torch.uint8).numpy().tobytes()]

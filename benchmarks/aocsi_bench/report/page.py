@@ -8,7 +8,13 @@ from pathlib import Path
 import jinja2
 import pandas as pd
 
-from aocsi_bench.analysis.rankings import LEGEND, across_table, ranking_tables
+from aocsi_bench.analysis.rankings import (
+    LEGEND,
+    across_table,
+    mark_notes,
+    rank_and_name,
+    ranking_tables,
+)
 from aocsi_bench.analysis.results import Results
 from aocsi_bench.analysis.summaries import RANKED_ON
 from aocsi_bench.display.style import save_figure, styled, styles_for
@@ -75,8 +81,8 @@ def _data_url(png: bytes) -> str:
 
 
 def _differences(summary: pd.DataFrame, paired: pd.DataFrame) -> Table | None:
-    ranks = summary.dropna(subset="rank").set_index("agent")["rank"]
-    agents, digits = ranks.index.tolist(), digits_for(summary[RANKED_ON].abs().max())
+    ranked = {row["agent"]: row for row in summary.dropna(subset="rank").to_dict("records")}
+    agents, digits = list(ranked), digits_for(summary[RANKED_ON].abs().max())
     if len(agents) < 2:
         return None
     pairs = {(row.agent, row.other): row for row in paired.itertuples()}
@@ -89,7 +95,7 @@ def _differences(summary: pd.DataFrame, paired: pd.DataFrame) -> Table | None:
         return "* " * clear + plus_minus(pair.difference, pair.difference_ci, digits)
 
     rows = [
-        [str(ranks[agent]), agent, cell(agent, agents[0]), cell(agent, above)]
+        [*rank_and_name(ranked[agent]), cell(agent, agents[0]), cell(agent, above)]
         for above, agent in pairwise(agents)
     ]
     caption = (
@@ -97,4 +103,8 @@ def _differences(summary: pd.DataFrame, paired: pd.DataFrame) -> Table | None:
         "* marks an interval that excludes 0."
     )
     header = ["#", "agent", f"difference from {agents[0]}", "difference from the row above"]
-    return Table("Paired differences", caption, [header, *rows])
+    left_out = ", ".join(summary["agent"][summary["rank"].isna()])
+    notes = mark_notes(list(ranked.values())) + [f"Left out, as not ranked: {left_out}."] * bool(
+        left_out
+    )
+    return Table("Paired differences", caption, [header, *rows], notes)

@@ -46,7 +46,7 @@ def scoreboard(
         axes.set_ylabel(section, fontweight="bold")
     figure.align_ylabels()
     figure.supxlabel(
-        "Score 0 is random and 1 is the ceiling. Bold: best in its section, or not clearly behind. "
+        "Score 0 is random and 1 is the ceiling. Bold: shares the first rank in its section. "
         "Blank: does not apply, or not run.\nAgents are in the order of their median score.",
         fontsize=9,
     )

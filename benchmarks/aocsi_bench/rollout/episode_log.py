@@ -12,9 +12,11 @@ from aocsi_bench.rollout.protocol import Protocol, Row, periods_of
 from aocsi_gym import Scenario
 from aocsi_gym.primitives.draws import next_key
 
-# Positions in `EpisodeLog.counts`. PROCESSES counts the processes that record into the log, and
-# SHORTER the episodes that were shorter than the one before.
-EPISODES_STARTED, ROWS_CLOSED, PROCESSES, LAST_LENGTH, SHORTER = range(5)
+# Positions in `EpisodeLog.counts`. PROCESSES counts the processes that record into the log, SHORTER
+# the episodes that were shorter than the one before, and COPIES the copies of environments that
+# went on with the original's episode.
+EPISODES_STARTED, ROWS_CLOSED, PROCESSES, LAST_LENGTH, SHORTER, COPIES = range(6)
+VALIDATIONS_STARTED, VALIDATION_SLOTS = range(6, 8)
 CLOSED = 2**40  # added to the count of PROCESSES when the log closes
 
 # Held while a log changes, since a trainer may step its environments in several threads.
@@ -36,16 +38,18 @@ class EpisodeLog:
         statistics: For each row, the scenario with the channel statistics that hold during it.
         periods: The same scenarios, without consecutive repeats.
         running: The sums of the row in progress.
-        counts: The counters, at the positions `EPISODES_STARTED` to `SHORTER`.
+        counts: The counters, at the positions `EPISODES_STARTED` to `VALIDATION_SLOTS`.
+        newest_recorders: What `EpisodeRecorder` keeps to notice envs that are left in mid-episode.
     """
 
     def __init__(self, scenario: Scenario, seed: int, protocol: Protocol, phase: str) -> None:
-        self.scenario = scenario if phase == "train" else scenario.for_evaluation
+        self.scenario = scenario.for_evaluation if phase == "eval" else scenario
         self.seed, self.phase = seed, phase
         env_seed, self.statistics = protocol.phase(phase, scenario, seed)
         self.periods = periods_of(self.statistics)
         self.running = new_running_sums(scenario, len(self.periods))
-        self.counts: Any = [0] * 5
+        self.counts: Any = [0] * 8
+        self.newest_recorders: list[tuple[Any, Any]] = []
         self._rows: list[Row] = []
         self._generator, self._drawn = np.random.default_rng(env_seed), 0
 
@@ -79,7 +83,7 @@ class EpisodeLog:
         return [next_key(self._generator) for _ in range(count)]
 
     def count_ended(self, lengths: list[int]) -> None:
-        """Record the lengths of the episodes that a reset ends."""
+        """Record the lengths of the episodes that a reset, or a new env, ends."""
         for length in lengths:
             self.counts[SHORTER] += length < self.counts[LAST_LENGTH]
             self.counts[LAST_LENGTH] = length
@@ -87,8 +91,10 @@ class EpisodeLog:
     def irregular(self) -> list[int]:
         """Return how many episodes were shorter than the one before, and the number of rows.
 
-        The list is empty if there was no such episode.
+        The count of `COPIES` follows, if there were any. With neither, the list is empty.
         """
+        if self.counts[COPIES]:
+            return [self.counts[SHORTER], self.counts[ROWS_CLOSED], self.counts[COPIES]]
         return [self.counts[SHORTER], self.counts[ROWS_CLOSED]] if self.counts[SHORTER] else []
 
     def close_row(self, running: RunningSums, index: int) -> None:

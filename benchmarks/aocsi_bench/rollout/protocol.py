@@ -7,6 +7,8 @@ from typing import Any
 from aocsi_gym import Scenario
 
 HELD_OUT = 2**40  # phase eval of seed s is the environment's seed s + HELD_OUT
+VALIDATION = 3 * HELD_OUT  # likewise for validation; the simulated baseline has 2 * HELD_OUT
+VALIDATION_EPISODES = 10  # on which a built-in learner chooses between sampled and greedy actions
 PHASES = ("train", "eval")
 # A run that trains on this multiple of its budget is still ranked, since most libraries round the
 # budget up to a whole rollout.
@@ -26,9 +28,10 @@ class Protocol:
         """Return the environment's seed for a phase, and the statistics of each of its episodes."""
         if name == "train":
             return seed, [scenario.in_episode(k + 1) for k in range(self.episodes)]
-        return seed + HELD_OUT, [
-            scenario.in_episode(self.episodes).for_evaluation
-        ] * self.eval_episodes
+        last = scenario.in_episode(self.episodes)
+        if name == "validation":
+            return seed + VALIDATION, [last] * VALIDATION_EPISODES
+        return seed + HELD_OUT, [last.for_evaluation] * self.eval_episodes
 
 
 def periods_of(statistics: list[Scenario]) -> list[Scenario]:

@@ -1,18 +1,32 @@
 """The episode recorder, which attaches to the simulator under any environment or wrapper."""
 
-from collections.abc import Sequence
+import os
+import weakref
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from aocsi_bench.rollout.episode_log import PROCESSES, ROWS_CLOSED, THREAD_LOCK, EpisodeLog
+from aocsi_bench.rollout.episode_log import (
+    COPIES,
+    PROCESSES,
+    ROWS_CLOSED,
+    THREAD_LOCK,
+    VALIDATION_SLOTS,
+    VALIDATIONS_STARTED,
+    EpisodeLog,
+)
 from aocsi_bench.rollout.forecast import Forecast, new_forecast
 from aocsi_bench.rollout.measures import RunningSums, measure_step, new_running_sums
+from aocsi_bench.rollout.protocol import VALIDATION
 from aocsi_gym import Scenario
 from aocsi_gym.engine.recording import Tables
 from aocsi_gym.engine.simulator import Simulator
 from aocsi_gym.model.user_classes import UserClasses
+from aocsi_gym.primitives.draws import next_key
 from aocsi_gym.primitives.jit import bound
+
+_LIVE: "weakref.WeakSet[EpisodeRecorder]" = weakref.WeakSet()
 
 
 class EpisodeRecorder:
@@ -38,8 +52,11 @@ class EpisodeRecorder:
         self._keys: dict[int, int] = {}
         self._classes: UserClasses | None = None
         self._tables: Tables | None = None
-        self._rows_seen = 0
+        self._rows_seen, self._has_stepped = 0, False
+        self._copied: set[int] = set()  # the envs that are still in the episode of an original
         simulator.recorder = self
+        with THREAD_LOCK:
+            _LIVE.add(self)
 
     @property
     def running(self) -> RunningSums:
@@ -62,10 +79,10 @@ class EpisodeRecorder:
         log, slots = self.log, self.simulator.slots
         new = [env for env in envs if slots[env] or env not in self._keys]
         with log.locked():
+            log.count_ended(self._lengths(new))
             self._keys |= zip(new, log.next_keys(len(new)), strict=True)
-            period, horizon = log.period(), log.scenario.horizon
-            ended = [env for env in new if slots[env] and self.periods[env] == period]
-            log.count_ended([min(int(slots[env]), horizon) for env in ended])
+            period = log.period()
+        self._copied.difference_update(envs)
         for env in envs:
             self.periods[env] = period
         return [(self._keys[env], log.periods[period]) for env in envs]
@@ -83,6 +100,9 @@ class EpisodeRecorder:
         simulator, env = self.simulator, 0
         if self._tables is not simulator.tables:
             self._tables = simulator.tables
+            self.log.counts[COPIES] += bool(self._copied)
+            if not self._has_stepped:
+                self._count_abandoned_envs()
             state = (simulator.state(), simulator.outcome, simulator.tables, self._utilities)
             fixed = (self.forecast, self.running, *state, simulator.scenario.horizon)
             self._measure = bound(measure_step, *fixed, then=(self.periods, 0))
@@ -90,9 +110,59 @@ class EpisodeRecorder:
         while env := self._measure(periods, env):
             self.log.close_row(self.running, (env - 1) % len(self.running.sums))
 
+    def _lengths(self, envs: Iterable[int]) -> list[int]:
+        """Return how long the episodes of `envs` are, unless a change of statistics cut them."""
+        slots, period = self.simulator.slots, self.log.period()
+        begun = [env for env in envs if slots[env] and env in self._keys]
+        horizon = self.log.scenario.horizon
+        return [min(int(slots[env]), horizon) for env in begun if self.periods[env] == period]
+
+    def _count_abandoned_envs(self) -> None:
+        """At this recorder's first step, count the episodes that were left for a new env.
+
+        A recorder was left if it has not moved between the first steps of the next two.
+        """
+        self._has_stepped, newest = True, self.log.newest_recorders
+        if len(newest) == 2:
+            oldest, position = newest.pop(0)
+            if oldest._position() == position:  # envs that step in turns are all at slot 1 at first
+                self.log.count_ended([n for n in oldest._lengths(oldest._keys) if n > 1])
+        newest[:] = [(recorder, recorder._position()) for recorder, _ in newest] + [(self, None)]
+
+    def _position(self) -> tuple[list[int], list[int]]:
+        return list(self._keys.values()), self.simulator.slots.tolist()
+
     def __reduce_ex__(self, protocol: Any) -> Any:
         # A saved policy may hold its training environment, which must load without the run.
         return (type(None), ()) if self.log.is_closed else super().__reduce_ex__(protocol)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_tables": None, "_measure": None}
+        # A copy's next reset takes a new episode, even if the original has played none of its own.
+        copied = {"_keys": {}, "_copied": self._copied | self._keys.keys()}
+        return vars(self) | {"_tables": None, "_measure": None} | copied
+
+
+class ValidationRecorder(EpisodeRecorder):
+    """Gives a simulator fading of its own, and only counts its slots, apart from the training's."""
+
+    def episodes(self, envs: Sequence[int]) -> list[tuple[int, Scenario]]:
+        log = self.log
+        with log.locked():
+            first = log.counts[VALIDATIONS_STARTED]
+            log.counts[VALIDATIONS_STARTED] += len(envs)
+        seeds = ([log.seed + VALIDATION, first + number + 1] for number in range(len(envs)))
+        return [(next_key(np.random.default_rng(seed)), log.current_statistics()) for seed in seeds]
+
+    def slot_played(self, idle: np.ndarray | None) -> None:
+        with self.log.locked() if self.log.counts[PROCESSES] > 1 else THREAD_LOCK:
+            idle_envs = 0 if idle is None else int(idle.sum())
+            self.log.counts[VALIDATION_SLOTS] += len(self.periods) - idle_envs
+
+
+def _become_copies() -> None:
+    for recorder in list(_LIVE):
+        vars(recorder).update(recorder.__getstate__())
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_become_copies)

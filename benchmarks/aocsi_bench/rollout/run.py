@@ -8,10 +8,18 @@ from typing import Any
 
 from aocsi_agents import Agent, Problem, TableAgent
 from aocsi_agents.base import check_support, inherits
-from aocsi_agents.policy import SelfTraining
-from aocsi_bench.agent_specs.adapters import as_agent, check_usable
+from aocsi_agents.policy import BatchAgent, SelfTraining
+from aocsi_agents.sb3.learners import DeepLearner
+from aocsi_bench.agent_specs.adapters import _Function, as_agent, check_usable
 from aocsi_bench.agent_specs.saving import saved
-from aocsi_bench.rollout.episode_log import EpisodeLog
+from aocsi_bench.isolation.digests import Provenance
+from aocsi_bench.rollout.episode_log import VALIDATION_SLOTS, EpisodeLog
+from aocsi_bench.rollout.final_score import (
+    choose_sampling,
+    give_statistics,
+    in_eval_mode,
+    play_the_other_way,
+)
 from aocsi_bench.rollout.phase import play_phase
 from aocsi_bench.rollout.protocol import BUDGET_TOLERANCE, Protocol, Row
 from aocsi_bench.rollout.stopwatch import working_time
@@ -20,7 +28,8 @@ from aocsi_gym import Scenario
 
 _NOT_COUNTED = (
     "none of its training slots was counted. Train in environments of this scenario, from the "
-    "trial or gym.make; give a policy that was trained elsewhere without @trainer"
+    "trial or gym.make, in rollouts that fit the budget; give a policy that was trained elsewhere "
+    "without @trainer"
 )
 
 Watch = Callable[[EpisodeLog], AbstractContextManager]
@@ -40,11 +49,16 @@ class Outcome:
     known_statistics: bool = False  # whether the agent was given the channel statistics
     may_learn: bool = False  # though it has no `observe`, since its own `act` sees what was found
     irregular: list[int] = field(default_factory=list)  # see `EpisodeLog.irregular`
+    validation_slots: int = 0
+    sampled: bool = False  # whether the frozen policy sampled its actions
+    other_way: list[Row] = field(default_factory=list)  # the held-out rows, sampled if it did not
+    notices: list[str] = field(default_factory=list)  # about the policy
+    scripts: Provenance = field(default_factory=dict)  # that the trainer ran
 
     def take_training(self, log: EpisodeLog, rows: list[Row]) -> None:
         """Store the training of an agent that trains itself. `rows` are those of `log`."""
         self.rows, self.irregular = rows, log.irregular()
-        self.slots_used = log.slots_played()
+        self.slots_used, self.validation_slots = log.slots_played(), log.counts[VALIDATION_SLOTS]
         if (kept := sum(row["length"] for row in rows)) < self.slots_used:
             self.unranked = f"the temporary folder was full, so its curve ends after {kept:,} slots"
 
@@ -67,21 +81,25 @@ def run(
     training = training or EpisodeLog(scenario, seed, protocol, "train")
     held_out = EpisodeLog(scenario, seed, protocol, "eval")
     check_support(agent, scenario.extensions)
-    agent.start(Problem.of(scenario, agent.known_statistics), seed)
+    first = held_out.current_statistics() if agent.pretrained else scenario
+    agent.start(Problem.of(first, agent.known_statistics), seed)
     returned: Any = agent
     if agent.pretrained:
         outcome.slots_used = None
     elif isinstance(agent, SelfTraining):
         with watch(training):
-            returned = agent.train(Trial(training))
+            returned = agent.train(trial := Trial(training))
+        outcome.scripts = trial.scripts
         outcome.take_training(training, training.close())
         if not outcome.slots_used:
             outcome.slots_used, outcome.unranked = None, _NOT_COUNTED
         elif outcome.slots_used > BUDGET_TOLERANCE * budget:
-            used = f"{outcome.slots_used:,} slots"
-            outcome.unranked = f"it trained on {used}, over 5% above the budget of {budget:,}"
+            outcome.unranked = _over_budget(outcome.slots_used, budget, returned)
     else:
-        with watch(training):
+        with (
+            watch(training),
+            in_eval_mode(agent) if isinstance(agent, _Function) else nullcontext(),
+        ):
             play_phase(agent, training)
         outcome.rows = training.rows
         table_learns = isinstance(agent, TableAgent) and agent.learns
@@ -91,11 +109,21 @@ def run(
         is_built_in_index = getattr(agent.act, "__module__", "").startswith("aocsi_agents.index.")
         outcome.may_learn = not (outcome.slots_used or is_built_in_index)
     try:
-        policy = agent if returned is agent else _returned_policy(returned, held_out)
+        policy = agent if returned is agent else _returned_policy(returned)
+        if returned is not agent:
+            give_statistics(policy, held_out.current_statistics(), seed)
         outcome.known_statistics = bool(agent.known_statistics or policy.known_statistics)
         policy.freeze()
         policy.training = False
-        play_phase(policy, held_out)
+        with in_eval_mode(policy):
+            if isinstance(agent, DeepLearner) and policy is agent:
+                outcome.validation_slots += choose_sampling(agent, scenario, seed, protocol)
+            play_phase(policy, held_out)
+            if isinstance(policy, BatchAgent):
+                outcome.sampled, outcome.notices = policy.sample, list(policy.notices)
+                if policy.can_sample:
+                    again = EpisodeLog(scenario, seed, protocol, "eval")
+                    outcome.other_way = play_the_other_way(policy, again)
         outcome.rows = outcome.rows + held_out.rows
     except Exception as error:
         if returned is agent or not outcome.rows:
@@ -112,16 +140,27 @@ def run(
     return outcome
 
 
-def _returned_policy(returned: Any, held_out: EpisodeLog) -> Agent:
+def _returned_policy(returned: Any) -> Agent:
     if returned is None:
         raise ValueError("the trainer returned no policy")
     check_usable(returned, f"the {type(returned).__name__} that the trainer returned")
-    policy = as_agent(returned, {})
-    if not hasattr(policy, "problem"):  # starting it again would wipe what it has learned
-        policy.start(
-            Problem.of(held_out.current_statistics(), policy.known_statistics), held_out.seed
-        )
-    return policy
+    return as_agent(returned, {})
+
+
+def _over_budget(used: int, budget: int, returned: Any) -> str:
+    """Return why a trainer is not ranked, with the likely cause and its fix."""
+    reason = f"it trained on {used:,} slots, over 5% above the budget of {budget:,}. "
+    model = getattr(returned, "function", returned)
+    asked, trained = (getattr(model, name, 0) for name in ("_total_timesteps", "num_timesteps"))
+    advice = "For EvalCallback or evaluate_policy, make an environment with validation=True."
+    if not (hasattr(model, "rollout_buffer") and trained > BUDGET_TOLERANCE * asked > 0):
+        return f"{reason}Train for trial.slots, in whole rollouts of n_steps × envs. {advice}"
+    n_steps, n_envs = model.n_steps, model.n_envs
+    fitting = min(range(2, n_steps + 2), key=lambda n: (-asked % (n * n_envs), -n))
+    return (
+        f"{reason}SB3 finishes its last rollout of n_steps × envs = {n_steps * n_envs:,} steps; "
+        f"n_steps={fitting} fits.{f' {advice}' * (used > trained)}"
+    )
 
 
 def _hyperparameters(agent: Agent) -> dict[str, Any]:

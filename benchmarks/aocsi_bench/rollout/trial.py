@@ -3,15 +3,22 @@
 from __future__ import annotations
 
 import math
+import os
+import sys
+import types
 from itertools import groupby
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 
 from aocsi_agents import Problem
+from aocsi_agents.base import checked_flag
+from aocsi_bench.isolation.digests import Provenance, content_digest
 from aocsi_bench.rollout.episode_log import EpisodeLog
-from aocsi_bench.rollout.recorder import EpisodeRecorder
+from aocsi_bench.rollout.recorder import EpisodeRecorder, ValidationRecorder
 from aocsi_gym import AoCSISchedVectorEnv, FeatureObservation
+from aocsi_gym.engine.simulator import Simulator
 from aocsi_gym.env import simulator_of
 from aocsi_gym.wrappers.forms import id_of
 
@@ -32,29 +39,40 @@ class Trial:
         slots: The budget in slots, over all environments together.
         seed: The run's seed, for the learner's own randomness.
         problem: What a learner may know: the sizes and the rates.
+        scripts: The digests of the scripts that `run` has run, which are stored with the run.
     """
 
     def __init__(self, log: EpisodeLog) -> None:
         self._log = log
+        self.scripts: Provenance = {}
         self.slots = len(log.statistics) * log.scenario.horizon
         self.seed, self.problem = log.seed, Problem.of(log.scenario)
 
-    def make(self, form: str = "mask", features: bool = False) -> gym.Env:
+    def make(
+        self, form: str = "mask", features: bool = False, *, validation: bool = False
+    ) -> gym.Env:
         """Return a single Gymnasium environment whose slots count against the budget.
 
         Args:
             form: The action form: `"mask"`, `"scores"`, `"subset"` or `"sequential"`.
             features: Whether observations are those of `FeatureObservation`.
+            validation: Give it fading of its own, and count its slots apart from the budget.
 
         Raises:
             ValueError: If `form` is unknown.
         """
         env = gym.make(id_of(form), scenario=self._log.scenario)
-        EpisodeRecorder(self._log, simulator_of(env))
+        self._attach(simulator_of(env), validation)
         return FeatureObservation(env) if features else env
 
     def make_vec(
-        self, num_envs: int, form: str = "mask", features: bool = False, **options: Any
+        self,
+        num_envs: int,
+        form: str = "mask",
+        features: bool = False,
+        *,
+        validation: bool = False,
+        **options: Any,
     ) -> gym.vector.VectorEnv:
         """Return a Gymnasium vector environment whose slots count against the budget.
 
@@ -62,6 +80,7 @@ class Trial:
             num_envs: The number of envs. A slot of each one is counted.
             form: The action form: `"mask"`, `"scores"`, `"subset"` or `"sequential"`.
             features: Whether observations are those of `FeatureObservation`.
+            validation: Give it fading of its own, and count its slots apart from the budget.
             **options: `autoreset_mode`, `max_episode_steps` or `strict`, as for
                 `AoCSISchedVectorEnv`.
 
@@ -74,16 +93,19 @@ class Trial:
         env = AoCSISchedVectorEnv(
             num_envs, self._log.scenario, form=form, features=features, **options
         )
-        EpisodeRecorder(self._log, env.simulator)
+        self._attach(env.simulator, validation)
         return env
 
-    def make_sb3(self, num_envs: int, form: str = "mask", features: bool = False) -> AoCSIVecEnv:
+    def make_sb3(
+        self, num_envs: int, form: str = "mask", features: bool = False, *, validation: bool = False
+    ) -> AoCSIVecEnv:
         """Return a Stable-Baselines3 `VecEnv` whose slots count against the budget.
 
         Args:
             num_envs: The number of envs. A slot of each one is counted.
             form: The action form: `"mask"`, `"scores"`, `"subset"` or `"sequential"`.
             features: Whether observations are those of `FeatureObservation`.
+            validation: Give it fading of its own, and count its slots apart from the budget.
 
         Raises:
             ValueError: If `form` is unknown.
@@ -91,8 +113,43 @@ class Trial:
         from aocsi_agents.sb3 import AoCSIVecEnv
 
         env = AoCSIVecEnv(self._log.scenario, num_envs, form=form, features=features)
-        EpisodeRecorder(self._log, env.simulator)
+        self._attach(env.simulator, validation)
         return env
+
+    def run(self, script: str | os.PathLike[str], *arguments: object) -> dict[str, Any]:
+        """Run an unchanged training script in this process, as `python script arguments` would.
+
+        Its environments are counted, and an id that names no scenario gets the trial's.
+
+        Args:
+            script: The path of a Python file.
+            *arguments: Its command line. Each is turned into text.
+
+        Returns:
+            The script's global variables as it ended, such as its trained network.
+
+        Raises:
+            SystemExit: If the script exits with an error code. Its other exceptions pass too.
+        """
+        path, module = Path(script).absolute(), types.ModuleType("__main__")
+        source, module.__file__ = path.read_bytes(), str(path)
+        self.scripts[f"file {path}"] = content_digest(source)
+        before = sys.argv, sys.modules["__main__"]
+        sys.argv, sys.modules["__main__"] = [str(script), *map(str, arguments)], module
+        sys.path.insert(0, str(path.parent))
+        try:
+            exec(compile(source, path, "exec", dont_inherit=True), vars(module))
+        except SystemExit as stop:
+            if stop.code:
+                raise
+        finally:
+            sys.argv, sys.modules["__main__"] = before
+            sys.path.remove(str(path.parent))
+        return vars(module)
+
+    def _attach(self, simulator: Simulator, validation: bool) -> None:
+        is_validation = checked_flag("validation", validation)
+        (ValidationRecorder if is_validation else EpisodeRecorder)(self._log, simulator)
 
     def even_lanes(self, most: int) -> int:
         """Return the largest `num_envs` that divides the slots of each period of the statistics.

@@ -2,7 +2,7 @@
 
 import threading
 import traceback
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -36,7 +36,7 @@ from aocsi_bench.store.episode_table import (
 )
 from aocsi_bench.store.folder import Key, RunFolder, stem_of
 from aocsi_bench.store.live import live_curves
-from aocsi_gym import Scenario
+from aocsi_gym import Scenario, ScenarioError
 
 
 @dataclass
@@ -119,7 +119,7 @@ def _play(
                 raise
             reason = f"seed {seed}: {type(error).__name__}: {error}"
             return Absent("failed", reason, traceback.format_exc())
-    return outcome, provenance
+    return outcome, provenance | outcome.scripts
 
 
 def show_live(
@@ -150,14 +150,20 @@ def finished_run(
     entry |= {"seconds": outcome.seconds, "slots_used": outcome.slots_used}
     optional = {
         "rows": uneven and counts,
-        "played": how_played(outcome.rows, statistics),
+        "played": not picks_its_fading(outcome.irregular) and how_played(outcome.rows, statistics),
         "irregular": outcome.irregular,
         "may_learn": outcome.may_learn,
         "not_saved": outcome.not_saved,
         "unranked": outcome.unranked,
         "told": outcome.known_statistics,
+        "validation_slots": outcome.validation_slots,
+        "sampled": outcome.sampled,
+        "notices": outcome.notices,
     }
     entry |= {name: value for name, value in optional.items() if value}
+    if outcome.other_way:
+        other_way = episode_table(key, outcome.other_way, references)
+        entry["other_adjusted"] = float(other_way["adjusted"].mean())
     entry["hyperparameters"] = outcome.hyperparameters
     files = {f"models/{stem_of(key)}{outcome.model[0]}": outcome.model[1]} if outcome.model else {}
     run_references = _references_as_played(entry, references, counts["train"], statistics, effort)
@@ -173,9 +179,11 @@ def _references_as_played(
     statistics: list[Scenario],
     effort: int | None,
 ) -> pd.DataFrame:
-    if picks_its_fading(entry.get("irregular", [])):
-        return without_training_ceiling(beyond_budget(references, n_rows))
-    return references_as_played(references, n_rows, entry.get("played"), statistics, effort)
+    if not picks_its_fading(entry.get("irregular", [])):
+        with suppress(ScenarioError):  # an episode was longer than any horizon can be
+            how = entry.get("played")
+            return references_as_played(references, n_rows, how, statistics, effort, entry["seed"])
+    return without_training_ceiling(beyond_budget(references, n_rows))
 
 
 def stored_references(folder: RunFolder) -> dict[tuple[str, int], pd.DataFrame]:

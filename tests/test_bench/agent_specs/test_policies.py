@@ -70,7 +70,7 @@ def test_bad_policies_are_named():
     with pytest.raises(ValueError, match="form"):
         Policy(len, form="score")
     with pytest.raises(AgentError, match=r"must return one action of Discrete\(45\)"):
-        played(Policy(lambda obs: np.zeros(45), form="subset"))
+        played(Policy(lambda obs: np.zeros(44), form="subset"))
 
 
 def test_a_policy_from_a_file_is_saved_with_its_classes(tmp_path):

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from aocsi_bench import evaluate, write_report
+from aocsi_bench import Policy, evaluate, write_report
 from aocsi_bench.analysis.leaderboard import Leaderboard
 from aocsi_bench.analysis.summaries import MEASURES, across_scenarios, summarise
 
@@ -20,7 +20,7 @@ def per_seed(scenarios="ab", **agents):
         for seed, value in enumerate(values)
         if not np.isnan(value)
     ]
-    return pd.DataFrame(rows).assign(best_kind="bound", unranked="")
+    return pd.DataFrame(rows).assign(random=0, best=1, best_kind="bound", unranked="")
 
 
 def ranks(table):
@@ -54,10 +54,37 @@ def test_agents_that_cannot_be_told_apart_share_a_rank():
     assert_ranks(runs, {"near": 1, "one": 1, "twin": 1, "poor": 4})
 
 
-def test_two_agents_differ_in_rank_when_the_paired_t_test_says_so():
-    for one, other in np.random.default_rng(0).normal([[0], [1]], 1, (25, 2, 6)):
+def test_two_agents_share_a_rank_only_if_they_are_close_and_the_paired_t_test_agrees():
+    cases = set()
+    for one, other in np.random.default_rng(0).normal([[0], [0.018]], 0.015, (60, 2, 6)):
         summary = summarise(per_seed("a", one=one, other=other))
-        assert (summary["rank"].max() == 2) == (stats.ttest_rel(one, other).pvalue < 0.05)
+        clear, large = stats.ttest_rel(one, other).pvalue < 0.05, abs(np.mean(one - other)) >= 0.02
+        assert summary["adjusted"].is_monotonic_decreasing
+        assert (summary["rank"].max() == 2) == (clear or large)
+        assert summary["rank_is_clear"].all() == (clear or not large)
+        cases.add((clear, large))
+    assert len(cases) == 4
+
+
+def test_noise_earns_no_rank():
+    board = Leaderboard.shipped()
+    (drift,) = (table for table in board.rankings() if table.title == "drift")
+    learners = drift.rows[list(drift.sections)[1] :]
+    scores = summarise(board.per_seed).query("scenario == 'drift'").set_index("agent")["score"]
+    first = scores[[row[1] for row in learners if row[0] == "1"]]
+    assert first.max() - first.min() < 0.02
+    assert any(row[0].endswith("?") for row in learners) and "More seeds" in " ".join(drift.notes)
+
+
+def test_an_agent_that_was_trained_elsewhere_is_marked_in_every_table(tmp_path):
+    agents = {"maf": "maf", "finished": Policy(lambda obs: obs[10:], "scores")}
+    results = evaluate(agents, ["trap", "bursty"], 1, 2, horizon=10, effort=0)
+    for table in (results.summary(), results.overall(), results.paired()):
+        assert table["trained_elsewhere"].tolist() == (table["agent"] == "finished").tolist()
+    assert str(results).count("finished †") == 2
+    page = write_report(results, tmp_path).read_text("utf-8")
+    assert page.count("finished †") >= 3
+    assert r"finished \dag{}" in (tmp_path / "table.tex").read_text("utf-8")
 
 
 def test_the_worst_scenario_is_named():

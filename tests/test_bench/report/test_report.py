@@ -89,7 +89,7 @@ def test_the_leaderboard_takes_a_new_agent_without_running_ours(cli, tmp_path):
     assert code == 0 and "index-ppo" in out
     assert {run["agent"] for run in load_results(*tmp_path.glob("runs/*")).runs} == {"again"}
     ours, yours = (
-        re.findall(rf"\d+ +{name} +(\S+ ± \S+)", out) for name in ("myopic", r"again \(yours\)")
+        re.findall(rf"\d+\?? +{name} +(\S+ ± \S+)", out) for name in ("myopic", r"again \(yours\)")
     )
     assert ours == yours != []
 
