@@ -80,11 +80,12 @@ def test_mgf_idles_where_a_planner_says_that_a_service_can_lose(monkeypatch):
 
     monkeypatch.setitem(PLANNERS, Undeclared.NAME, CostPlanner)
     problem = Problem.of(Scenario(USERS, 1, 10), True)
-    monkeypatch.setattr(Problem, "extensions", (Undeclared(),))
+    vars(problem)["extensions"] = (Undeclared(),)
     agent = make_agent("mgf")
     agent.supported_extensions = (Undeclared.NAME,)
     agent.start(problem)
-    assert not np.any(agent.act(np.ones(4, np.int32), {}))  # both are ON, but a service costs 2
+    obs = np.ones(4, np.int32)  # both are ON, but a service costs 2
+    assert not np.any(agent.act(obs, {"aocsi": obs[2:]}))
 
 
 def test_a_file_leaves_a_per_user_key_that_it_lacks_at_its_default(monkeypatch):
