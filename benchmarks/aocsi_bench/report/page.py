@@ -103,8 +103,7 @@ def _differences(summary: pd.DataFrame, paired: pd.DataFrame) -> Table | None:
         "* marks an interval that excludes 0."
     )
     header = ["#", "agent", f"difference from {agents[0]}", "difference from the row above"]
-    left_out = ", ".join(summary["agent"][summary["rank"].isna()])
-    notes = mark_notes(list(ranked.values())) + [f"Left out, as not ranked: {left_out}."] * bool(
-        left_out
-    )
+    notes = mark_notes(list(ranked.values()))
+    if left_out := ", ".join(summary["agent"][summary["rank"].isna()]):
+        notes.append(f"Left out, as not ranked: {left_out}.")
     return Table("Paired differences", caption, [header, *rows], notes)

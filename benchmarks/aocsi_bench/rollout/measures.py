@@ -161,13 +161,16 @@ def _luck_of_extra_states(weights: ExtraStateWeights | None, state: EnvState) ->
 
 @register_jitable
 def n_octaves(horizon: int) -> int:
-    """How many an episode has. The last also takes any slots beyond the horizon."""
+    """Return how many octaves of slots (1, 2 to 3, 4 to 7, ...) an episode has.
+
+    The last octave also takes any slots beyond the horizon.
+    """
     return math.frexp(horizon)[1]
 
 
 @register_jitable
 def count_slots(sums: np.ndarray, period: int, horizon: int, first: int, slots: int) -> None:
-    """Note under which statistics some slots of one octave were played, from slot `first` on."""
+    """Add `slots` slots, from slot `first` on, to the counts of their octave and `period`."""
     octave = n_octaves(min(first, horizon)) - 1
     at = PERIODS + 2 * (period * n_octaves(horizon) + octave)
     sums[at] += slots
