@@ -12,7 +12,7 @@ from aocsi_gym.moved import keep_old_modules
 from aocsi_gym.scenario import Scenario
 from aocsi_gym.scenarios import load_scenario, save_scenario, scenario_names
 from aocsi_gym.vector import AoCSISchedVectorEnv
-from aocsi_gym.wrappers.actions import ScoresAction, SequentialAction, SubsetAction
+from aocsi_gym.wrappers.actions import OllaAction, ScoresAction, SequentialAction, SubsetAction
 from aocsi_gym.wrappers.forms import id_of
 from aocsi_gym.wrappers.observations import BeliefObservation, DictObservation, FeatureObservation
 
@@ -23,6 +23,7 @@ __all__ = [
     "Channel",
     "DictObservation",
     "FeatureObservation",
+    "OllaAction",
     "RandomOnOff",
     "Scenario",
     "ScenarioError",

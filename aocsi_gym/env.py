@@ -12,7 +12,7 @@ from aocsi_gym.model.state import AGE, SLOT
 from aocsi_gym.render import History
 from aocsi_gym.scenario import Scenario
 from aocsi_gym.scenarios import DEFAULT, ScenarioLike, load_scenario
-from aocsi_gym.spaces import BudgetMask, box_of
+from aocsi_gym.spaces import action_space_of, box_of, count_choices
 
 METADATA: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 10}
 
@@ -27,17 +27,24 @@ class AoCSISchedEnv(gym.Env[np.ndarray, np.ndarray]):
 
     ## Actions
     A `MultiBinary(N)` mask of users to serve. If it has more than M, a random M are served.
-    A wrong shape or any value but 0 and 1 raises `ValueError` and changes nothing.
+    With rate choice it is a `MultiDiscrete` level for each user: 0 is not served, and k + 1 sends at
+    the rate of state k. A wrong shape or any other value raises `ValueError` and changes nothing.
 
     ## Observations
     `Box((2N,), float32)`: each user's last seen state, then its age, capped at `max_age`.
     `info["aocsi"]` has the uncapped ages, and `info["dropped"]` counts requests beyond the budget.
     With queues, N backlogs follow, and `info` counts the packets `"sent"` and `"lost"`. Under the
     fair objective, each user's total so far over H follows, then the share of the episode played.
+    With ACK-only feedback, the state shown is that whose rate was last answered, and N flags follow
+    for whether it got through. With a feedback delay of d, d blocks of N levels in flight come last.
+    With rate choice or a delay, `info` has each user's level `"served"` in this slot and
+    `"answered"` in this step; with rate choice, also whether that packet `"failed"`.
 
     ## Rewards
     The sum of the served users' rates. With queues, the packets sent, less `delay_cost` for each
-    one still queued. Under the fair objective, the rise of Σ log(ε + total).
+    one still queued. Under the fair objective, the rise of Σ log(ε + total). With rate choice, a
+    packet earns its rate only if the state is at least as good. With a feedback delay, it is paid
+    when it is answered, or in the last step.
 
     ## Episode start and end
     Channels start from their stationary distribution, seen at age 1. To fix the start instead, pass
@@ -53,6 +60,7 @@ class AoCSISchedEnv(gym.Env[np.ndarray, np.ndarray]):
     - `strict`: raise `ValueError` on more than M requests, instead of dropping some.
     - `render_mode`: `"ansi"`, `"rgb_array"` or None. Any other raises `ValueError`.
     - `objective`: `"throughput"` or `"fair"`, in place of the scenario's.
+    - `**settings`: `rate_choice`, `feedback` or `feedback_delay`, as `load_scenario` takes them.
 
     A scenario, size or objective that is not valid raises `ScenarioError`.
 
@@ -79,6 +87,7 @@ class AoCSISchedEnv(gym.Env[np.ndarray, np.ndarray]):
         strict: bool = False,
         render_mode: str | None = None,
         objective: str | None = None,
+        **settings: Any,
     ) -> None:
         if render_mode not in (None, *self.metadata["render_modes"]):
             raise ValueError(unknown("render_mode", render_mode, self.metadata["render_modes"]))
@@ -89,10 +98,11 @@ class AoCSISchedEnv(gym.Env[np.ndarray, np.ndarray]):
             horizon=horizon,
             max_age=max_age,
             objective=objective,
+            **settings,
         )
         self.render_mode = render_mode
         self.observation_space = box_of(Layout.of(self.scenario))
-        self.action_space = BudgetMask(self.scenario.n_users, self.scenario.budget)
+        self.action_space = action_space_of(self.scenario)
         self._simulator = Simulator(self.scenario, 1, strict)
         self._shape = (self.scenario.n_users,)
         self._history = History(self.scenario) if render_mode else None
@@ -122,7 +132,7 @@ class AoCSISchedEnv(gym.Env[np.ndarray, np.ndarray]):
         self._started = True
         if self._history is not None:
             self._history.slots.clear()
-            self._history.add(simulator.true_states(0), np.zeros(0, int))
+            self._history.add(simulator.true_states(0), simulator.served(0))
         return simulator.observations[0].copy(), simulator.info_between_slots()
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
@@ -130,12 +140,13 @@ class AoCSISchedEnv(gym.Env[np.ndarray, np.ndarray]):
 
         Args:
             action: A mask of shape `(n_users,)`, with 1 for each user to serve and 0 elsewhere.
+                With rate choice, each user's level.
 
         Returns:
             `(observation, reward, terminated, truncated, info)`, as the class describes them.
 
         Raises:
-            ValueError: If `action` is not such a mask or, with `strict`, exceeds the budget.
+            ValueError: If `action` is not valid or, with `strict`, exceeds the budget.
             gymnasium.error.ResetNeeded: If `reset` has not been called.
         """
         if not self._started:
@@ -148,14 +159,16 @@ class AoCSISchedEnv(gym.Env[np.ndarray, np.ndarray]):
         info: dict[str, Any] = {"aocsi": simulator.users[0, AGE].copy(), "dropped": int(dropped)}
         for name, position, to_type in simulator.info_sums:
             info[name] = to_type(simulator.sums.item(position))
+        for name, row in simulator.info_rows:
+            info[name] = simulator.users[0, row].copy()
         return simulator.observations[0].copy(), reward, False, truncated > 0, info
 
     def action_masks(self) -> np.ndarray:
-        """Return the `(2 * n_users,)` flags that sb3-contrib expects for a `MultiBinary` space.
+        """Return a flag for each value of each user's action, as sb3-contrib expects them.
 
         All are True, because flags for single users cannot express "M of N".
         """
-        return np.ones(2 * self.scenario.n_users, bool)
+        return np.ones(count_choices(self.action_space), bool)
 
     def render(self) -> Any:
         """Draw the recent slots, hidden states included.

@@ -46,7 +46,7 @@ class Layout:
         top_states = [max(user.n_states - 1, 1) for user in scenario.users]  # Box needs low < high
         parts, bounds = list(_BASE_BLOCKS), [top_states, scenario.max_age]
         for extension in scenario.extensions:
-            parts += extension.BLOCKS
+            parts += extension.blocks()
             bounds += extension.block_bounds(scenario)
         parts, bounds = parts + [_PICKED] * picks, bounds + [1] * picks
         sizes = [_size(part, scenario.n_users) for part in parts]

@@ -56,6 +56,11 @@ class Scenario:
         buffer: The most packets that a queue holds: one number, or one for each user.
         delay_cost: What a packet costs for each slot that it stays queued.
         packet_size: With queues, rates are divided by it and rounded down to packets per slot.
+        rate_choice: The action is a level for each user. Level k + 1 sends at `rates[k]`, and earns
+            that only if the state is k or better.
+        feedback: `"state"` if a service reports the channel's state. With rate choice it may be
+            `"ack"`, which reports only whether the packet got through.
+        feedback_delay: The slots by which that answer, and the reward, come late: 0 to 32.
 
     Attributes:
         users: The channels of episode 1; where they are drawn, those of seed 0. For a member of
@@ -161,6 +166,26 @@ class Scenario:
         return self.extension_keys.get("objective", "throughput")
 
     @property
+    def rate_choice(self) -> bool:
+        """Whether the action chooses a rate for each user."""
+        return self.extension_keys.get("rate_choice", False)
+
+    @property
+    def feedback(self) -> str:
+        """What a service reports: `"state"` or `"ack"`."""
+        return self.extension_keys.get("feedback", "state")
+
+    @property
+    def feedback_delay(self) -> int:
+        """The slots by which a service's answer comes late."""
+        return self.extension_keys.get("feedback_delay", 0)
+
+    @cached_property
+    def top_levels(self) -> np.ndarray | None:
+        """Each user's highest level, which is its number of states; None without rate choice."""
+        return np.array([user.n_states for user in self.users]) if self.rate_choice else None
+
+    @property
     def queues(self) -> Queues | None:
         """The queues' `arrivals`, `buffer` and `delay_cost`, or None if users always have data."""
         return next((each for each in self.extensions if isinstance(each, Queues)), None)
@@ -198,7 +223,7 @@ class Scenario:
     @cached_property
     def for_evaluation(self) -> Scenario:
         """The scenario of the eval phase: this one, with its held-out recordings if it has any."""
-        return self._replaced(recordings=self.held_out, held_out=None) if self.held_out else self
+        return self.replaced(recordings=self.held_out, held_out=None) if self.held_out else self
 
     def for_seed(self, seed: int) -> Scenario:
         """Return this scenario with its random statistics drawn and fixed.
@@ -210,7 +235,7 @@ class Scenario:
         Raises:
             ScenarioError: If the seed is needed and is not a whole number of at least 0.
         """
-        return self._replaced(users=self._draw(seed)) if self.is_drawn else self
+        return self.replaced(users=self._draw(seed)) if self.is_drawn else self
 
     def in_episode(self, episode: int) -> Scenario:
         """Return the scenario with the channels of one episode, and without `changes`.
@@ -264,7 +289,7 @@ class Scenario:
             for name, values in self.extension_keys.items():
                 if KEYS[name].per_user and values is not None:
                     changed[name] = scaled(values, source_users)
-        return self._replaced(**changed) if changed else self
+        return self.replaced(**changed) if changed else self
 
     def with_task(self, **task: Any) -> Scenario:
         """Return this scenario with another objective or other queues.
@@ -283,7 +308,7 @@ class Scenario:
                 raise TypeError(unknown("argument", key, _TASK_KEYS))
         if self.queues and task.get("packet_size") is not None:
             raise ScenarioError("this scenario has queues, so its rates are already in packets")
-        return self._replaced(**task)
+        return self.replaced(**task)
 
     def renamed(self, name: str) -> Scenario:
         """Return this scenario under another name.
@@ -294,7 +319,20 @@ class Scenario:
         Raises:
             ScenarioError: If `name` is blank or not a string.
         """
-        return self._replaced(name=name)
+        return self.replaced(name=name)
+
+    def replaced(self, **changed: Any) -> Scenario:
+        """Return this scenario with other values for some of the constructor's arguments.
+
+        Args:
+            **changed: The new values, such as `rate_choice=True, feedback_delay=4`.
+
+        Raises:
+            ScenarioError: If the result is not valid.
+        """
+        fields = {name: getattr(self, name) for name in (*SIZES, "name", "description", "changes")}
+        fields["users"] = self.templates
+        return Scenario(**fields | self.extension_keys | changed)
 
     @cached_property
     def _periods(self) -> dict[int, Scenario]:
@@ -302,12 +340,7 @@ class Scenario:
         if not self.changes:
             return {1: self}
         starts = {1: self.templates, **self.changes}
-        return {start: self._replaced(users=users, changes=None) for start, users in starts.items()}
-
-    def _replaced(self, **changed: Any) -> Scenario:
-        fields = {name: getattr(self, name) for name in (*SIZES, "name", "description", "changes")}
-        fields["users"] = self.templates
-        return Scenario(**fields | self.extension_keys | changed)
+        return {start: self.replaced(users=users, changes=None) for start, users in starts.items()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -315,7 +348,7 @@ class Scenario:
             keys = {name: state[name] for name in KEYS if name in state}
             self.extension_keys = keys | (vars(state["queues"]) if state.get("queues") else {})
             vars(self).update(
-                vars(rebuilt := self._replaced()), extension_keys=rebuilt.extension_keys
+                vars(rebuilt := self.replaced()), extension_keys=rebuilt.extension_keys
             )
 
     def _draw(self, seed: int) -> tuple[Any, ...]:

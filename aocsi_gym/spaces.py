@@ -4,10 +4,11 @@ from copy import deepcopy
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Box, MultiBinary
+from gymnasium.spaces import Box, Discrete, MultiBinary, MultiDiscrete, Space
 from gymnasium.vector.utils import batch_space
 
 from aocsi_gym.layout import Layout
+from aocsi_gym.scenario import Scenario
 
 
 class BudgetMask(MultiBinary):
@@ -54,15 +55,75 @@ def _batch_budget_mask(space: BudgetMask, n: int = 1) -> BudgetMask:
     return BudgetMask((n, *space.shape), space.budget, deepcopy(space.np_random))
 
 
-class ScoreBox(Box):
-    """A space with a score in -1..1 per user. It carries the budget, for policies that need it."""
+class BudgetLevels(MultiDiscrete):
+    """A space of levels for users, on the last axis, whose samples serve exactly `budget` of them.
 
-    def __init__(self, n_users: int, budget: int) -> None:
-        super().__init__(-1.0, 1.0, (n_users,), np.float32)
-        self.budget = budget
+    It contains every choice of levels, because the environment accepts every one.
+    """
+
+    def __init__(
+        self, nvec: np.ndarray, budget: int, seed: int | np.random.Generator | None = None
+    ) -> None:
+        super().__init__(nvec, seed=seed)
+        self.budget = int(budget)
+
+    def sample(self, mask: Any = None, probability: Any = None) -> np.ndarray:
+        """Return `budget` uniformly chosen users at uniformly chosen levels, and 0 for the others.
+
+        With `mask` or `probability`, each user is sampled independently, as `MultiDiscrete` does.
+        """
+        if mask is not None or probability is not None:
+            return super().sample(mask, probability)
+        served = self.np_random.random(self.shape).argsort(axis=-1) < self.budget
+        return served * self.np_random.integers(1, self.nvec)
 
     def __eq__(self, other: object) -> bool:
-        return super().__eq__(other) and getattr(other, "budget", self.budget) == self.budget
+        return super().__eq__(other) and getattr(other, "budget", None) == self.budget
+
+    def __repr__(self) -> str:
+        return f"BudgetLevels({self.nvec}, budget={self.budget})"
+
+
+@batch_space.register(BudgetLevels)
+def _batch_budget_levels(space: BudgetLevels, n: int = 1) -> BudgetLevels:
+    return BudgetLevels(np.array([space.nvec] * n), space.budget, deepcopy(space.np_random))
+
+
+class ScoreBox(Box):
+    """A space with a score in -1..1 per user. It carries the budget, for policies that need it.
+
+    With `chooses_levels`, a second number in -1..1 for each user follows, which gives its level.
+    """
+
+    chooses_levels = False
+
+    def __init__(self, n_users: int, budget: int, chooses_levels: bool = False) -> None:
+        super().__init__(-1.0, 1.0, (n_users * (1 + chooses_levels),), np.float32)
+        self.budget, self.chooses_levels = budget, chooses_levels
+
+    @property
+    def n_users(self) -> int:
+        """The number of users (N)."""
+        return self.shape[0] // (1 + self.chooses_levels)
+
+    def __eq__(self, other: object) -> bool:
+        names = ("budget", "chooses_levels")
+        same = (getattr(other, name, getattr(self, name)) == getattr(self, name) for name in names)
+        return super().__eq__(other) and all(same)
+
+
+def action_space_of(scenario: Scenario) -> BudgetMask | BudgetLevels:
+    """Return the environment's own action space: levels with rate choice, and otherwise masks."""
+    if scenario.top_levels is None:
+        return BudgetMask(scenario.n_users, scenario.budget)
+    return BudgetLevels(scenario.top_levels + 1, scenario.budget)
+
+
+def count_choices(space: Space) -> int:
+    """Return how many flags sb3-contrib expects in the action mask of a space."""
+    if isinstance(space, MultiDiscrete):
+        return int(space.nvec.sum())
+    return int(space.n) if isinstance(space, Discrete) else 2 * (space.shape or ())[0]
 
 
 def box_of(layout: Layout) -> Box:

@@ -34,6 +34,8 @@ class AoCSISchedVectorEnv(VectorEnv, RenamedAttributes):
             actions of `ScoresAction`, `SubsetAction` or `SequentialAction`.
         features: Give the observations of `FeatureObservation`.
         objective: `"throughput"` or `"fair"`, in place of the scenario's.
+        olla: With rate choice, the actions only choose users, as under `OllaAction`.
+        **settings: `rate_choice`, `feedback` or `feedback_delay`, as `load_scenario` takes them.
 
     Raises:
         ScenarioError: If the scenario, a size or the objective is not valid.
@@ -57,6 +59,8 @@ class AoCSISchedVectorEnv(VectorEnv, RenamedAttributes):
         form: str = "mask",
         features: bool = False,
         objective: str | None = None,
+        olla: bool = False,
+        **settings: Any,
     ) -> None:
         if render_mode is not None:
             raise ValueError('to render, pass vectorization_mode="sync" to make_vec')
@@ -67,8 +71,9 @@ class AoCSISchedVectorEnv(VectorEnv, RenamedAttributes):
             horizon=horizon,
             max_age=max_age,
             objective=objective,
+            **settings,
         )
-        self._batch = EnvBatch(self.scenario, num_envs, form, features, strict)
+        self._batch = EnvBatch(self.scenario, num_envs, form, features, strict, olla)
         self.simulator = self._batch.simulator
         self.num_envs = int(num_envs)
         self.max_episode_steps = None
@@ -118,8 +123,7 @@ class AoCSISchedVectorEnv(VectorEnv, RenamedAttributes):
         """Take one step in every env. It plays a slot or, in the sequential form, makes a pick.
 
         Args:
-            actions: An action for each env: shape `(num_envs, n_users)` for masks and scores, and
-                `(num_envs,)` for subsets and sequential picks.
+            actions: An action for each env, with the shape of `action_space`.
 
         Returns:
             `(observations, rewards, terminated, truncated, info)`, batched along a first axis of

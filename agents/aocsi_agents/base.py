@@ -41,6 +41,9 @@ class Problem:
         delay_cost: With queues, what a packet costs for each slot that it stays queued.
         arrivals: With queues, each user's mean packet arrivals per slot. Like `channels`, it is
             None unless the agent declares `known_statistics`.
+        rate_choice: Whether each service has a level, which chooses its rate.
+        feedback: What a service reports: `"state"`, or with rate choice `"ack"`.
+        feedback_delay: The slots by which that answer comes late.
 
     Attributes:
         n_users: The number of users (N).
@@ -54,6 +57,9 @@ class Problem:
     buffer: np.ndarray | None
     delay_cost: float
     arrivals: np.ndarray | None
+    rate_choice: bool
+    feedback: str
+    feedback_delay: int
 
     @listing(_KNOWN_KEYS)
     def __init__(
@@ -79,9 +85,7 @@ class Problem:
         self.n_states = np.array([len(row) for row in self.rates])
         self.channels, self.units = channels, units or channels
         vars(self).update(with_defaults(extension_keys, _KNOWN_KEYS))
-        for (
-            extension
-        ) in self.extensions:  # building them checks the values and expands them by user
+        for extension in self.extensions:  # building them checks the values, for each user
             for name, value in extension.arguments().items():
                 if getattr(self, name, None) is not None:
                     setattr(self, name, np.array(value) if KEYS[name].per_user else value)
@@ -128,7 +132,7 @@ class Problem:
 
     @property
     def task(self) -> dict[str, Any]:
-        """The arguments that say what is maximised, as plain values. Empty for throughput."""
+        """The extensions' arguments that all agents know, as plain values. Empty for the paper's."""
         return {
             name: list(value) if KEYS[name].per_user else value
             for extension in self.extensions
@@ -176,6 +180,8 @@ class Agent:
         known_statistics: Set it to True on the class to get `problem.channels`.
         supported_extensions: The names of the model's extensions that it can play, such as
             `("queues",)`; it is skipped on any other. None, the default, means all.
+        chooses_levels: Set it to True on the class if, under rate choice, `act` returns a level for
+            each user. Otherwise it returns a mask, and benchmark runs let OLLA choose the levels.
         pretrained: True if it was trained elsewhere, so that a benchmark run has no train phase.
         problem: What the agent knows of the scenario. Set by `start`.
         rng: The agent's random generator. Set by `start`.
@@ -200,6 +206,7 @@ class Agent:
 
     known_statistics = False
     supported_extensions: tuple[str, ...] | None = None
+    chooses_levels = False
     pretrained = False
     problem: Problem
     rng: np.random.Generator
@@ -230,7 +237,8 @@ class Agent:
             info: The environment's `info`. `info["aocsi"]` has the uncapped ages, in slots.
 
         Returns:
-            A mask of shape `(n_users,)`, with 1 for each of at most `budget` users to serve.
+            A mask of shape `(n_users,)`, with 1 for each of at most `budget` users to serve. With
+            `chooses_levels` and rate choice, each of those has its level in place of 1.
         """
         raise NotImplementedError(f"{type(self).__name__} must define act(self, obs, info)")
 
@@ -243,7 +251,8 @@ class Agent:
             obs: The observation that the agent acted on.
             info: The `info` that came with `obs`.
             reward: The slot's reward.
-            next_obs: The observation after the slot, in which the served users have age 1.
+            next_obs: The observation after the slot, in which the served users have age 1 unless
+                there is a feedback delay.
         """
 
     def end_episode(self) -> None:
@@ -272,6 +281,11 @@ def check_support(agent: Agent, extensions: Sequence[Extension]) -> None:
     declared = agent.supported_extensions
     if declared is not None and (names := unsupported(extensions, declared)):
         raise CannotRun(f"it does not support {names}")
+
+
+def uses_olla(agent: Agent, setting: Scenario | Problem) -> bool:
+    """Return whether OLLA must choose the levels, because the agent chooses only users."""
+    return setting.rate_choice and not agent.chooses_levels
 
 
 def inherits(agent: Agent, method: str, *bases: type) -> bool:

@@ -7,8 +7,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Discrete
 
-from aocsi_agents.base import Agent, Problem, checked_flag
+from aocsi_agents.base import Agent, Problem, checked_flag, uses_olla
 from aocsi_gym.model.checks import unknown
 from aocsi_gym.wrappers.batch import EnvBatch
 from aocsi_gym.wrappers.forms import FORMS
@@ -64,10 +65,11 @@ class BatchAgent(Agent):
         raise NotImplementedError
 
     def act(self, obs: np.ndarray, info: dict[str, Any]) -> np.ndarray:
-        envs = self._stand_in = self._stand_in or stand_in(self.problem, self.form, self.features)
-        envs.simulator.set_observations(
-            obs, int(self.rng.integers(2**63))
-        )  # the key is for ties among scores
+        if self._stand_in is None:
+            olla = uses_olla(self, self.problem)
+            self._stand_in = stand_in(self.problem, self.form, self.features, olla)
+        envs, key_for_ties = self._stand_in, int(self.rng.integers(2**63))
+        envs.simulator.set_observations(obs, key_for_ties)
         masks = None
         while masks is None:
             masks = envs.form.masks(self.predict(envs.observations(), envs))
@@ -88,6 +90,8 @@ class Policy(BatchAgent):
         reset: Called before each episode, to clear memory. By default `function.reset`, if any.
         sample: Whether to draw each action: from the softmax of the function's logits, or as an
             SB3 model does with `deterministic=False`.
+        chooses_levels: Under rate choice, whether its actions choose levels too, as those of the
+            environment do. By default they choose only users, as under `OllaAction`.
 
     Raises:
         ValueError: If `function` or `reset` is not a function, if `form`, `features` or `sample`
@@ -115,6 +119,7 @@ class Policy(BatchAgent):
         features: bool = False,
         reset: Callable[[], Any] | None = None,
         sample: bool = False,
+        chooses_levels: bool = False,
     ) -> None:
         of_model = is_model(function)
         if not of_model and (isinstance(function, type) or not can_be_called(function)):
@@ -130,6 +135,7 @@ class Policy(BatchAgent):
             raise ValueError(unknown("form", form, FORMS))
         self.function, self.form, self.reset = function, form, reset
         self.features = checked_flag("features", features)
+        self.chooses_levels = checked_flag("chooses_levels", chooses_levels)
         self.sample = self.can_sample = checked_flag("sample", sample)
         if sample and not of_model and form not in _DISCRETE_FORMS:
             raise ValueError(
@@ -181,7 +187,7 @@ class Policy(BatchAgent):
             array = np.asarray(action.detach().cpu() if hasattr(action, "detach") else action)
         except ValueError:  # such as a tuple of action and state
             array = np.empty(0)
-        count = int(lanes.form.space.n) if self.form in _DISCRETE_FORMS else None  # type: ignore[attr-defined]
+        count = int(lanes.form.space.n) if isinstance(lanes.form.space, Discrete) else None
         is_logits = array.shape in ((count,), (1, count)) and array.dtype.kind in "fiu"
         self.can_sample = self._only_logits = self._only_logits and is_logits
         if is_logits:
@@ -269,9 +275,9 @@ def policy_to_write(candidate: Any) -> str:
     )
 
 
-def stand_in(problem: Problem, form: str, features: bool) -> EnvBatch:
+def stand_in(problem: Problem, form: str, features: bool, olla: bool = False) -> EnvBatch:
     """Return a batch of one env that has the problem's spaces and made-up channels.
 
     It is never stepped: it only converts observations and actions.
     """
-    return EnvBatch(problem.stand_in(), 1, form, features)
+    return EnvBatch(problem.stand_in(), 1, form, features, olla=olla)

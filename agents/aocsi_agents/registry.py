@@ -17,6 +17,7 @@ from aocsi_agents.index.baselines import (
 )
 from aocsi_agents.index.joint import JointMyopic
 from aocsi_agents.index.mgf import MGF
+from aocsi_agents.index.olla import OllaScheduler
 from aocsi_agents.index.whittle import Whittle
 from aocsi_agents.learners.learner import Learner, read_learner
 from aocsi_agents.learners.online import OnlineMGF, OnlineWhittle
@@ -43,6 +44,7 @@ AGENTS: dict[str, type[Agent]] = {
     "pf": ProportionalFair,
     "longest-queue": LongestQueue,
     "max-weight": MaxWeight,
+    "olla": OllaScheduler,
     "whittle": Whittle,
     "mgf": MGF,
     "online-mgf": OnlineMGF,

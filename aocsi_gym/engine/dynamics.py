@@ -11,15 +11,25 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint32
 
-from aocsi_gym.extensions import fairness, queues, replay, shared_fading
+from aocsi_gym.extensions import (
+    acks,
+    fairness,
+    feedback_delay,
+    queues,
+    rate_choice,
+    replay,
+    shared_fading,
+)
 from aocsi_gym.model.state import (
     AGE,
     AGE_SUM,
+    ANSWERED,
     CHOSEN,
     CSI,
     DROPPED,
     EXTRA,
     EXTRA_SERVED,
+    FAILED,
     FOUND_ROW,
     KEY,
     LAST_AGE,
@@ -27,6 +37,7 @@ from aocsi_gym.model.state import (
     N_SERVED,
     REWARD,
     ROW,
+    SERVED,
     SLOT,
     TRUE,
     TRUNCATED,
@@ -37,7 +48,7 @@ from aocsi_gym.primitives.draws import FADING, TIES, UNIFORM_BITS, draw_bits, sl
 from aocsi_gym.primitives.jit import inlined_kernel, lean_kernel
 from aocsi_gym.primitives.selection import TIE_BITS, make_key, top_m
 
-OK, NOT_A_MASK, OVER_BUDGET = range(3)
+OK, INVALID, OVER_BUDGET = range(3)
 
 
 class Tables(NamedTuple):
@@ -49,6 +60,9 @@ class Tables(NamedTuple):
     shared_fading: "shared_fading.SharedFadingData | None" = None
     queues: "queues.QueueData | None" = None
     fairness: "fairness.FairnessData | None" = None
+    rate_choice: "rate_choice.RateChoiceData | None" = None
+    acks: "acks.AckData | None" = None
+    feedback_delay: "feedback_delay.DelayData | None" = None
 
 
 @inlined_kernel
@@ -83,9 +97,12 @@ def start(
             drawn += 1
         users[TRUE, user] = users[CSI, user] = drawn
         users[AGE, user], users[EXTRA, user] = 1, 0
+        users[SERVED, user] = users[ANSWERED, user] = users[FAILED, user] = 0
     replay.start(tables.replay, state)
     shared_fading.start(tables.shared_fading, state)
     fairness.start(tables.fairness, state)
+    acks.start(tables.acks, state)
+    feedback_delay.start(tables.feedback_delay, state)
     observe(state, tables, max_age, observations[env])
 
 
@@ -96,8 +113,12 @@ def play_slot(state: EnvState, tables: Tables, n_served: int) -> float:
     reward = serve(state, tables, n_served)
     shared_fading.after_service(tables.shared_fading, state, n_served)
     reward = queues.after_service(tables.queues, state, n_served, reward)
-    reward = fairness.after_service(tables.fairness, state, n_served, reward)
-    return reward
+    reward = rate_choice.after_service(tables.rate_choice, state, tables.rates, n_served, reward)
+    reward, paid_users, paid = feedback_delay.after_service(
+        tables.feedback_delay, tables.rate_choice, state, n_served, reward
+    )
+    acks.after_service(tables.acks, state, n_served)
+    return fairness.after_service(tables.fairness, state, paid_users, paid, reward)
 
 
 @inlined_kernel
@@ -111,6 +132,8 @@ def observe(state: EnvState, tables: Tables, max_age: int, observation: np.ndarr
         shown_age[user] = min(age[user], max_age)
     written += queues.observe(tables.queues, state, observation[written:])
     written += fairness.observe(tables.fairness, state, observation[written:])
+    written += acks.observe(tables.acks, state, observation[written:])
+    written += feedback_delay.observe(tables.feedback_delay, state, observation[written:])
 
 
 @inlined_kernel
@@ -224,7 +247,7 @@ def _drop_excess(
     """Choose `budget` of one environment's requests at random."""
     if asking is not None:
         for user in range(len(requests)):
-            asking[user] = requests[user] == 1
+            asking[user] = requests[user] > 0
         choose_by_score(asking, budget, state.clock, state.users[CHOSEN], state.work)
 
 
@@ -246,22 +269,20 @@ def step(
     budget, horizon, max_age = sizes
     num_envs, n_users = requests.shape
     for env in range(num_envs):
-        ones = zeros = 0
-        for user in range(n_users):
-            ones += requests[env, user] == 1
-            zeros += requests[env, user] == 0
-        if ones + zeros != n_users:
-            return NOT_A_MASK
-        if asking is None and ones > budget:
+        asked = rate_choice.count_requests(tables.rate_choice, requests[env])
+        if asked < 0:
+            return INVALID
+        if asking is None and asked > budget:
             return OVER_BUDGET
     for env in range(num_envs):
         state, asked = state_of(every_env, env), 0
         for user in range(n_users):
             state.users[CHOSEN, asked] = user
-            asked += requests[env, user] == 1
+            asked += requests[env, user] > 0
         if asked > budget:
             _drop_excess(asking, requests[env], budget, state)
         n_served = min(asked, budget)
+        rate_choice.take_levels(tables.rate_choice, state, requests[env], n_served)
         outcome[env, REWARD] = play_slot(state, tables, n_served)
         outcome[env, N_SERVED], outcome[env, DROPPED] = n_served, asked - n_served
         outcome[env, TRUNCATED] = state.clock[SLOT] >= horizon

@@ -14,6 +14,7 @@ from aocsi_gym.engine.dynamics import (
     slot_result,
     state_of,
 )
+from aocsi_gym.extensions.feedback_delay import last_answers, paid_so_far
 from aocsi_gym.model.state import (
     AGE,
     AGE_SUM,
@@ -24,6 +25,7 @@ from aocsi_gym.model.state import (
     EXTRA_LEFT,
     N_SERVED,
     ROW,
+    SENT_LEVEL,
     SLOT,
     TRUE,
     EnvState,
@@ -37,8 +39,10 @@ __all__ = [
     "Tables",
     "episode_utility",
     "extra_states",
+    "last_answers",
     "last_revealed",
     "move_channels",
+    "paid_so_far",
     "play_slot",
     "served_and_dropped",
     "slot_and_age_sum",
@@ -60,9 +64,9 @@ class Recorder(Protocol):
 
 
 @inlined_kernel
-def user_arrays(state: EnvState) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return each user's last seen state and true age, and the array in which to choose users."""
-    return state.users[CSI], state.users[AGE], state.users[CHOSEN]
+def user_arrays(state: EnvState) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Return users' last seen states and true ages, and the arrays for chosen users and levels."""
+    return state.users[CSI], state.users[AGE], state.users[CHOSEN], state.users[SENT_LEVEL]
 
 
 @inlined_kernel

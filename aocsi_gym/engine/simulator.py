@@ -15,6 +15,7 @@ from aocsi_gym.layout import Layout
 from aocsi_gym.model.checks import (
     MAX_HORIZON,
     MAX_TABLE_ENTRIES,
+    check_levels,
     numeric_action,
     per_user_integers,
     unknown,
@@ -48,7 +49,8 @@ class Simulator:
         classes: The distinct true chains of all environments, in the order of the tables' rows.
         sum_names: The names of the columns of `sums`.
         info_sums: The name, column and type of each of those that `info` shows.
-        requests: The masks of the last step, with shape `(num_envs, n_users)`.
+        info_rows: The name and the row of `users` of each array that `info` shows.
+        requests: The actions of the last step, with shape `(num_envs, n_users)`.
         outcome: Each env's `REWARD`, `N_SERVED`, `DROPPED` and `TRUNCATED` in the last step.
         episodes: The number of each env's current episode, counting from 1.
         drawn: Each env's scenario with its random statistics drawn, for all its episodes.
@@ -74,6 +76,8 @@ class Simulator:
             for extension in scenario.extensions
             for name, to_type in extension.INFO.items()
         ]
+        rows = (row for extension in scenario.extensions for row in extension.USER_INFO.items())
+        self.info_rows = list(dict(rows).items())
         self.users = np.zeros((num_envs, N_FIELDS, n_users), np.int32)
         self.clock = np.zeros((num_envs, N_CLOCK), np.int64)
         self.earned = np.zeros((num_envs, scenario.budget))
@@ -108,12 +112,16 @@ class Simulator:
         return true_user_states(self.tables.shared_fading, self.users[env])
 
     def served(self, env: int) -> np.ndarray:
-        """Return the indices of the users who were served in the last step."""
-        return self.users[env, CHOSEN, : int(self.outcome[env, N_SERVED])]
+        """Return the level at which each user was served in the last step: 0, or else 1 or more."""
+        levels = np.zeros(self.scenario.n_users, np.int32)
+        users = self.users[env, CHOSEN, : int(self.outcome[env, N_SERVED])]
+        levels[users] = self.requests[env, users]
+        return levels
 
     def info_between_slots(self) -> dict[str, Any]:
         """Return the first environment's `info` for a reset, or for a step that plays no slot."""
         zeros = {name: to_type(0) for name, _, to_type in self.info_sums}
+        zeros |= {name: np.zeros_like(self.users[0, row]) for name, row in self.info_rows}
         return {"aocsi": self.users[0, AGE].copy(), "dropped": 0} | zeros
 
     def truncate(self, envs: ArrayLike) -> None:
@@ -179,7 +187,7 @@ class Simulator:
                 self._fix_start(env, csi, aocsi)
 
     def step(self, action: Any, shape: tuple[int, ...], idle: np.ndarray | None = None) -> None:
-        """Play one slot in every env. `action`, of the given shape, holds their masks.
+        """Play one slot in every env. `action`, of the given shape, holds their masks or levels.
 
         `idle` flags the envs that are about to be reset, and whose slot is not recorded.
         """
@@ -187,15 +195,11 @@ class Simulator:
         status = (self._step or self._bind_step())()
         if status == dynamics.OVER_BUDGET and not self.strict:
             status = self._bind_step()()
-        if status == dynamics.NOT_A_MASK:
-            env, user = np.argwhere((self.requests != 0) & (self.requests != 1))[0]
-            raise ValueError(
-                f"the action must be a mask of 0s and 1s, "
-                f"got {self.requests[env, user]} for user {user}"
-            )
+        if status == dynamics.INVALID:
+            check_levels(self.requests, self.scenario.top_levels)
         if status == dynamics.OVER_BUDGET:
             raise ValueError(
-                f"the action asks for {self.requests.sum(axis=1).max():.0f} users "
+                f"the action asks for {(self.requests > 0).sum(axis=1).max()} users "
                 f"and the budget is {self.scenario.budget}"
             )
         if self.recorder is not None:
@@ -205,9 +209,9 @@ class Simulator:
         return vars(self) | {"_step": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "sums" in state:
+        if "info_rows" in state:
             vars(self).update(state)
-        else:  # release 0.2 laid its arrays out differently
+        else:  # earlier releases laid the arrays out differently
             vars(self).update(
                 vars(Simulator(state["scenario"], len(state["users"]), state["strict"]))
             )
@@ -219,7 +223,7 @@ class Simulator:
             raise ResetNeeded("call reset() before step()")
         scenario = self.scenario
         if not (self.strict or self._drops):
-            self._drops = bool((self.requests == 1).sum(axis=1).max() > scenario.budget)
+            self._drops = bool((self.requests > 0).sum(axis=1).max() > scenario.budget)
         sizes = (scenario.budget, scenario.horizon, scenario.max_age)
         inputs = (self.requests, self.state(), self.tables, sizes)
         drop_scratch = self.work[2] if self._drops else None

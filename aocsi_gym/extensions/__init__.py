@@ -4,14 +4,25 @@ import inspect
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
+from aocsi_gym.extensions.acks import Acks
 from aocsi_gym.extensions.base import Extension, Key
 from aocsi_gym.extensions.fairness import Fairness
+from aocsi_gym.extensions.feedback_delay import FeedbackDelay
 from aocsi_gym.extensions.queues import Queues
+from aocsi_gym.extensions.rate_choice import RateChoice
 from aocsi_gym.extensions.replay import Replay
 from aocsi_gym.extensions.shared_fading import SharedFading
 
 # Add to the end: the order is that of observation blocks, and of stored fingerprints.
-EXTENSIONS: tuple[type[Extension], ...] = (Replay, SharedFading, Queues, Fairness)
+EXTENSIONS: tuple[type[Extension], ...] = (
+    Replay,
+    SharedFading,
+    Queues,
+    Fairness,
+    RateChoice,
+    Acks,
+    FeedbackDelay,
+)
 
 KEYS = {name: key for extension in EXTENSIONS for name, key in extension.KEYS.items()}
 MEASURES = [measure for extension in EXTENSIONS for measure in extension.MEASURES]

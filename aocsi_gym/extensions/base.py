@@ -86,9 +86,10 @@ class Extension:
         FORMAT_VERSION: The first version of scenario files that has its keys.
         TASK: If it changes what is maximised, the value of `Scenario.task`.
         OBJECTIVE: With a task, what its objective is, as the end of "The objective is ...".
-        BLOCKS: What it appends to the observation.
+        BLOCKS: What it appends to the observation. If its settings decide that, override `blocks`.
         SUMS: The names of the numbers that its stage writes to `EnvState.sums` in each slot.
         INFO: Those of `SUMS` that `info` shows, with their types.
+        USER_INFO: The rows of `EnvState.users` that `info` shows, by their keys there.
         MEASURES: The columns that it adds to a run's episodes.
         MARKOV: False if users' channels do not follow their stated chains.
         FIXED_START_REFUSAL: Why `reset` can take no options, if it cannot.
@@ -104,6 +105,7 @@ class Extension:
     BLOCKS: ClassVar[tuple[Block, ...]] = ()
     SUMS: ClassVar[tuple[str, ...]] = ()
     INFO: ClassVar[dict[str, type]] = {}
+    USER_INFO: ClassVar[dict[str, int]] = {}
     MEASURES: ClassVar[tuple[Measure, ...]] = ()
     MARKOV: ClassVar[bool] = True
     FIXED_START_REFUSAL: ClassVar[str] = ""
@@ -143,8 +145,12 @@ class Extension:
         settings = [f"{name}: {value}" for name, value in self.arguments().items()]
         return [f"Objective: {self.OBJECTIVE}.", *settings] if self.TASK else []
 
+    def blocks(self) -> tuple[Block, ...]:
+        """Return what it appends to the observation."""
+        return self.BLOCKS
+
     def block_bounds(self, scenario: Scenario) -> list[Any]:
-        """Return the upper bound of each of `BLOCKS`: one number, or one for each user."""
+        """Return the upper bound of each of its blocks: one number, or one for each user."""
         return []
 
     def kernel_data(self, scenario: Scenario, num_envs: int, first_sum: int) -> Any:

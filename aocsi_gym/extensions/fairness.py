@@ -16,7 +16,7 @@ from numpy import uint32
 
 from aocsi_gym.extensions.base import Block, Extension, Key
 from aocsi_gym.model.checks import ScenarioError, unknown
-from aocsi_gym.model.state import CHOSEN, SLOT, EnvState
+from aocsi_gym.model.state import SLOT, EnvState
 from aocsi_gym.primitives.jit import inlined_kernel
 
 if TYPE_CHECKING:
@@ -92,14 +92,14 @@ def start(data: FairnessData | None, state: EnvState) -> None:
 
 @inlined_kernel
 def after_service(
-    data: FairnessData | None, state: EnvState, n_served: int, reward: float
+    data: FairnessData | None, state: EnvState, users: np.ndarray, paid: np.ndarray, reward: float
 ) -> float:
-    """Add the slot's earnings to users' totals, and return the fair reward in place of `reward`."""
+    """Add what `users` are `paid` to their totals, and return the fair reward for `reward`."""
     if data is None:
         return reward
     totals, rise = data.totals[state.env], 0.0
-    for service in range(n_served):
-        user, gain = uint32(state.users[CHOSEN, service]), state.earned[service] / data.horizon
+    for payment in range(len(users)):
+        user, gain = uint32(users[payment]), paid[payment] / data.horizon
         rise += np.log1p(gain / (data.floor + totals[user]))
         totals[user] += gain
     return rise

@@ -11,7 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aocsi_gym.model.checks import MAX_STATES, ScenarioError, whole_number
-from aocsi_gym.model.rayleigh import level_crossing_chain
+from aocsi_gym.model.rayleigh import (
+    CQI_RATES,
+    CQI_THRESHOLDS_DB,
+    MIN_DOPPLER_PER_SLOT,
+    jakes_correlation,
+    level_crossing_chain,
+    one_step_chain,
+)
 
 ROW_SUM_TOLERANCE = 0.005
 
@@ -113,6 +120,46 @@ class Channel:
             )
         )
 
+    @classmethod
+    def from_doppler(
+        cls,
+        mean_snr_db: float,
+        doppler_hz: float,
+        slot_s: float,
+        rates: ArrayLike | str = "cqi",
+        thresholds_db: ArrayLike | None = None,
+    ) -> Channel:
+        """Return Rayleigh fading whose states are the SNR bands of a table of rates.
+
+        The matrix is the exact law of one slot under Jakes' model, so it holds at any speed.
+
+        Args:
+            mean_snr_db: The mean signal-to-noise ratio in dB, in -50..80.
+            doppler_hz: The maximum Doppler shift in Hz.
+            slot_s: The length of a slot in seconds.
+            rates: `"cqi"` for the 4-bit CQI table of 5G NR, in bit/s/Hz, whose states are CQI 0 to
+                15. Or the rate above each of `thresholds_db`; below the lowest, the rate is 0.
+            thresholds_db: With rates of your own, the rising SNRs in dB from which each holds.
+
+        Raises:
+            ScenarioError: If an argument is not valid, or `doppler_hz × slot_s` is below 0.0001.
+
+        Example:
+            >>> from aocsi_gym import Channel
+            >>> Channel.from_doppler(mean_snr_db=10, doppler_hz=30, slot_s=0.001).n_states
+            16
+        """
+        band_rates, thresholds = checked_rate_table(rates, thresholds_db)
+        if not -50 <= _number("mean_snr_db", mean_snr_db) <= 80:
+            raise ScenarioError(f"mean_snr_db must be in -50..80, got {mean_snr_db}")
+        speed = _positive("doppler_hz", doppler_hz) * _positive("slot_s", slot_s)
+        if speed < MIN_DOPPLER_PER_SLOT * (1 - 1e-9):
+            raise ScenarioError(
+                f"doppler_hz × slot_s is {speed:.3g}, and must be at least {MIN_DOPPLER_PER_SLOT}: "
+                "such a channel hardly moves in thousands of slots. Use a longer slot"
+            )
+        return cls(one_step_chain(mean_snr_db, jakes_correlation(speed), thresholds), band_rates)
+
     @property
     def transition(self) -> np.ndarray:
         """The transition probabilities, indexed `[state, next state]`. Read-only."""
@@ -196,6 +243,32 @@ class RandomOnOff:
         correlation = low + along_correlation * (high - low)
         r = mean * (1 - correlation)
         return Channel.on_off(round(r + correlation, 12), round(r, 12))
+
+
+def checked_rate_table(rates: Any, thresholds_db: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return each SNR band's rate and the thresholds between bands, or raise `ScenarioError`.
+
+    The arguments are those of `Channel.from_doppler`.
+    """
+    if isinstance(rates, str) and (rates != "cqi" or thresholds_db is not None):
+        raise ScenarioError(f'rates must be "cqi" alone, or numbers with thresholds_db: {rates!r}')
+    if isinstance(rates, str):
+        rates, thresholds_db = CQI_RATES, CQI_THRESHOLDS_DB
+    if thresholds_db is None:
+        raise ScenarioError("rates of your own need thresholds_db: the SNR from which each holds")
+    thresholds, given = _array("thresholds_db", thresholds_db), _array("rates", rates)
+    in_range = thresholds.ndim == 1 and 0 < len(thresholds) < MAX_STATES
+    if not in_range or not (np.abs(thresholds) <= 100).all() or (np.diff(thresholds) <= 0).any():
+        raise ScenarioError(
+            f"thresholds_db must list 1 to {MAX_STATES - 1} rising numbers in -100..100, got "
+            f"{thresholds.tolist()}"
+        )
+    if given.shape != thresholds.shape:
+        raise ScenarioError(
+            f"rates needs one value for each of the {len(thresholds)} thresholds_db, got "
+            f"{given.tolist()}. The rate below the lowest threshold is 0, and is not listed"
+        )
+    return _per_state("rates", np.append(0, given), len(given) + 1), thresholds
 
 
 def stationary_distribution(transition: np.ndarray) -> np.ndarray:

@@ -84,6 +84,17 @@ def numeric_action(action: Any, shape: tuple[int, ...]) -> np.ndarray:
     return array
 
 
+def check_levels(actions: np.ndarray, top_levels: np.ndarray | None) -> None:
+    """Raise `ValueError` unless `actions[env, user]` are levels or, with no `top_levels`, masks."""
+    top = 1 if top_levels is None else top_levels
+    valid = (actions >= 0) & (actions <= top) & (actions == np.floor(actions, dtype=float))
+    for env, user in np.argwhere(~valid):
+        wanted = "a mask of 0s and 1s"
+        if top_levels is not None:
+            wanted = f"a whole level for each user, from 0 (not served) to {top_levels[user]}"
+        raise ValueError(f"the action must be {wanted}, got {actions[env, user]} for user {user}")
+
+
 def per_user_integers(field: str, values: Any, low: int, high: np.ndarray) -> np.ndarray:
     """Return `values` as a new int32 array, or raise a `ValueError` that names the user.
 

@@ -13,7 +13,13 @@ import numpy as np
 ROW, TRUE, CSI, AGE, EXTRA, EXTRA_LEFT = range(6)
 # These have a column for each service of the last slot. `SlotResult` describes them.
 CHOSEN, LAST_STATE, LAST_AGE, FOUND_ROW, EXTRA_SERVED = range(6, 11)
-N_FIELDS = 11
+SENT_LEVEL = EXTRA_SERVED  # with rate choice, which excludes queues, the level takes that place
+# With rate choice or a feedback delay, these have a column for each user, and `info` shows them:
+#   SERVED        the level that was sent to it in the last slot, or 0
+#   ANSWERED      the level whose answer came in the last step, or 0
+#   FAILED        1 if that answer was that the packet was lost
+SERVED, ANSWERED, FAILED = range(11, 14)
+N_FIELDS = 14
 # The entries of `EnvState.clock`: the episode's random key, the slots played in it, and the sum of
 # all users' ages as the last slot began.
 KEY, SLOT, AGE_SUM = range(3)
@@ -37,8 +43,8 @@ class SlotResult(NamedTuple):
     """The result of a slot. Each array has an entry for each user who was served."""
 
     served: np.ndarray  # the user
-    last_states: np.ndarray  # its last seen state before this slot
-    last_ages: np.ndarray  # the age that this state had
+    last_states: np.ndarray  # its state at its service before, or at the start of the episode
+    last_ages: np.ndarray  # the slots since then
     found_rows: np.ndarray  # the tables' row of the state that the service found
-    extra_states: np.ndarray  # its extra state as it was served
+    extra_states: np.ndarray  # its backlog as it was served or, with rate choice, its level
     earned: np.ndarray  # what it earned

@@ -39,6 +39,9 @@ def load_scenario(
     horizon: int | None = None,
     max_age: int | None = None,
     objective: str | None = None,
+    rate_choice: bool | None = None,
+    feedback: str | None = None,
+    feedback_delay: int | None = None,
 ) -> Scenario:
     """Return a built-in scenario or the one in a file, optionally with other settings.
 
@@ -50,6 +53,9 @@ def load_scenario(
         horizon: The slots per episode (H).
         max_age: The cap on observed ages (Γ), in slots.
         objective: `"throughput"` or `"fair"`.
+        rate_choice: Whether the action chooses a rate for each user.
+        feedback: `"state"` or `"ack"`.
+        feedback_delay: The slots by which answers come late.
 
     Raises:
         ScenarioError: If there is no such scenario, or if the file or a setting is not valid.
@@ -61,8 +67,11 @@ def load_scenario(
         >>> load_scenario("onoff", n_users=20, horizon=200)
         <Scenario 'onoff': N=20, M=8, H=200>
     """
-    found = _find(scenario).resized(n_users, budget, horizon, max_age)
-    return found if objective is None else found.with_task(objective=objective)
+    found = _find(scenario).resized(n_users, budget, horizon)
+    keys = {"max_age": max_age, "objective": objective, "rate_choice": rate_choice}
+    keys |= {"feedback": feedback, "feedback_delay": feedback_delay}
+    changed = {name: value for name, value in keys.items() if value is not None}
+    return found.replaced(**changed) if changed else found
 
 
 def save_scenario(

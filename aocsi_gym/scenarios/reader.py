@@ -30,6 +30,7 @@ _CHANNEL_FORMATS: list[tuple[tuple[str, ...], set[str], Callable[..., Any]]] = [
     (("transition", "snr_db"), {"bandwidth"}, _from_snr_db),
     (("transition", "power", "noise"), {"bandwidth"}, Channel.from_power),
     (("mean_snr_db", "doppler_hz", "slot_s", "n_states"), set(), Channel.rayleigh),
+    (("mean_snr_db", "doppler_hz", "slot_s", "rates"), {"thresholds_db"}, Channel.from_doppler),
     (("transition", "rates", "members"), {"shuffle"}, SharedChain),
     (("mean", "correlation"), set(), RandomOnOff),
 ]

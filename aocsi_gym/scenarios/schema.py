@@ -1,6 +1,7 @@
 """The keys and types that a scenario file may have."""
 
-from typing import Any
+import re
+from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model
 
@@ -8,6 +9,8 @@ from aocsi_gym.extensions import KEYS
 from aocsi_gym.io.toml import how_to_write
 from aocsi_gym.model.checks import ScenarioError, unknown
 from aocsi_gym.scenarios.writer import FORMAT_VERSION
+
+_UNION_MEMBER = re.compile(r"float|(list|literal)\[.*")
 
 
 class _TomlTable(BaseModel):
@@ -28,7 +31,8 @@ class _Group(_with_extension_keys(per_user=True)):  # type: ignore[misc]
     p: float | None = None
     r: float | None = None
     transition: list[list[float]] | None = None
-    rates: list[float] | None = None
+    rates: list[float] | Literal["cqi"] | None = None
+    thresholds_db: list[float] | None = None
     snr: list[float] | None = None
     snr_db: list[float] | None = None
     power: list[float] | None = None
@@ -79,6 +83,8 @@ def _explain(error: ValidationError) -> str:
     # A misspelt key also makes the right one missing; the misspelling is the cause.
     problem = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
     path = problem["loc"]
+    if problem["type"] != "extra_forbidden":  # leave out the names of a union's members
+        path = tuple(part for part in path if not _UNION_MEMBER.fullmatch(str(part)))
 
     def dotted(parts: tuple[int | str, ...]) -> str:
         return "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in parts).lstrip(".")

@@ -7,8 +7,9 @@ import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
 from aocsi_gym.env import METADATA, AoCSISchedEnv, simulator_of
-from aocsi_gym.spaces import with_picks
-from aocsi_gym.wrappers.forms import MaskForm, ScoresForm, SequentialForm, SubsetForm
+from aocsi_gym.model.checks import numeric_action
+from aocsi_gym.spaces import BudgetMask, with_picks
+from aocsi_gym.wrappers.forms import MaskForm, OllaLevels, ScoresForm, SequentialForm, SubsetForm
 
 
 class _FormWrapper(gym.Wrapper, RecordConstructorArgs):
@@ -18,7 +19,7 @@ class _FormWrapper(gym.Wrapper, RecordConstructorArgs):
     def __init__(self, env: gym.Env) -> None:
         RecordConstructorArgs.__init__(self)
         gym.Wrapper.__init__(self, env)
-        self._form = self._form_type(simulator_of(env))
+        self._form = self._form_type(simulator_of(env), isinstance(env.action_space, BudgetMask))
         self.action_space = self._form.space
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
@@ -50,6 +51,9 @@ class ScoresAction(_FormWrapper):
     Scores are compared as float32, and ties are broken uniformly at random. Finite scores outside
     the box are ranked as they are.
 
+    With rate choice the box has 2N numbers. Number N + i chooses user i's level: -1..1 is cut into
+    as many equal parts as the user has states, from the lowest rate to the highest.
+
     Args:
         env: An `AoCSISchedEnv`, which may already be wrapped.
 
@@ -62,6 +66,9 @@ class ScoresAction(_FormWrapper):
 
 class SubsetAction(_FormWrapper):
     """Act with the index of a subset, in `Discrete(N choose M)`. Action k serves `subsets[k]`.
+
+    With rate choice the space is `MultiDiscrete`: the subset's index, and then for each member the
+    state whose rate is sent. A state that a user lacks stands for its best.
 
     Args:
         env: An `AoCSISchedEnv`, which may already be wrapped.
@@ -79,7 +86,7 @@ class SubsetAction(_FormWrapper):
         return self._form.subsets
 
     def action_masks(self) -> np.ndarray:
-        """Return `(n_actions,)` flags for sb3-contrib. All are True: every subset is allowed."""
+        """Return the flags that sb3-contrib expects. All are True: every subset is allowed."""
         return self._form.allowed()[0]
 
 
@@ -88,6 +95,9 @@ class SequentialAction(_FormWrapper):
 
     The observation gains N flags for the picks so far. A repeated pick is moved to the next free
     user, wrapping round, and counted in `info["repaired"]`; with `strict=True` it raises.
+
+    With rate choice the space is `Discrete(N × C)`, for the largest number of states C. Action
+    `user × C + k` sends at the rate of state k. A state that a user lacks stands for its best.
 
     Args:
         env: An `AoCSISchedEnv`, which may already be wrapped.
@@ -125,7 +135,7 @@ class SequentialAction(_FormWrapper):
         """Pick one user, and play the slot if that completes the budget.
 
         Args:
-            action: The index of the user, in `0..n_users - 1`.
+            action: The index of the user, in `0..n_users - 1`; with rate choice, also its level.
 
         Returns:
             `(observation, reward, terminated, truncated, info)`. The reward is the slot's on the
@@ -148,11 +158,55 @@ class SequentialAction(_FormWrapper):
         return self._observation(), reward, terminated, truncated, info
 
     def action_masks(self) -> np.ndarray:
-        """Return `(n_users,)` flags, True for the users not yet picked. Never all False."""
+        """Return a flag for each action, True for the users not yet picked. Never all False."""
         return self._form.allowed()[0]
 
     def _observation(self) -> np.ndarray:
         return np.concatenate([self._latest, self._form.picked[0]], dtype=np.float32)
+
+
+class OllaAction(gym.ActionWrapper, RecordConstructorArgs):
+    """Act with a mask in a scenario with rate choice, and let OLLA choose the levels.
+
+    Outer-loop link adaptation (OLLA) sends at the rate of a user's last report less an offset. A
+    failure raises the offset and a success lowers it, so that a `target` share of packets fail.
+    Apply it first: `ScoresAction(OllaAction(env))` has a score for each user, and no levels.
+
+    Args:
+        env: An `AoCSISchedEnv` with rate choice, and without another action wrapper.
+        step: The states by which a failure raises the offset. None takes the tuned default.
+        target: The share of failed packets to aim for. None takes the tuned default.
+
+    Raises:
+        TypeError: If `env` is another environment, or its actions are not levels.
+        ScenarioError: If the scenario has no rate choice, or a setting is out of range.
+    """
+
+    def __init__(
+        self, env: gym.Env, step: float | None = None, target: float | None = None
+    ) -> None:
+        RecordConstructorArgs.__init__(self, step=step, target=target)
+        gym.ActionWrapper.__init__(self, env)
+        self._levels = OllaLevels(simulator := simulator_of(env), step, target)
+        if env.action_space != env.unwrapped.action_space:
+            raise TypeError("apply OllaAction first, and then the wrapper of the action form")
+        self._form = MaskForm(simulator, olla=True)
+        self.action_space, self.has_defaults = self._form.space, step is None and target is None
+
+    def action(self, action: Any) -> np.ndarray:
+        """Return OLLA's level for each user of a mask, and 0 for the others.
+
+        Args:
+            action: A mask of shape `(n_users,)`.
+
+        Raises:
+            ValueError: If `action` is not such a mask.
+        """
+        return self._levels.of(numeric_action(action, (self._form.n_users,))[None])[0]
+
+    def action_masks(self) -> np.ndarray:
+        """Return the `(2 * n_users,)` flags that sb3-contrib expects. All are True."""
+        return self._form.allowed()[0]
 
 
 class _EntryPoint:

@@ -13,24 +13,34 @@ from aocsi_gym.model.checks import unknown
 from aocsi_gym.model.state import DROPPED, REWARD, TRUNCATED
 from aocsi_gym.scenario import Scenario
 from aocsi_gym.spaces import box_of
-from aocsi_gym.wrappers.forms import FORMS, SequentialForm
+from aocsi_gym.wrappers.forms import FORMS, OllaLevels, SequentialForm
 from aocsi_gym.wrappers.observations import feature_space
 
 
 class EnvBatch:
     """Envs of one scenario that take actions of one form, and give raw or feature observations.
 
-    In the sequential form they must be reset together, because they all pick in lockstep.
+    In the sequential form they must be reset together, because they all pick in lockstep. With
+    `olla`, the actions choose only users, and OLLA chooses their levels.
     """
 
+    _olla: OllaLevels | None = None
+
     def __init__(
-        self, scenario: Scenario, num_envs: int, form: str, features: bool, strict: bool = False
+        self,
+        scenario: Scenario,
+        num_envs: int,
+        form: str,
+        features: bool,
+        strict: bool = False,
+        olla: bool = False,
     ) -> None:
         if form not in FORMS:
             raise ValueError(unknown("form", form, FORMS))
         self.scenario, self.features = scenario, features
         self.simulator = Simulator(scenario, num_envs, strict)
-        self.form = FORMS[form](self.simulator)
+        self.form = FORMS[form](self.simulator, olla)
+        self._olla = OllaLevels(self.simulator) if olla else None
         self._picks = self.form if isinstance(self.form, SequentialForm) else None
         self._played = False  # whether the last step completed a slot
         self._generators: dict[int, np.random.Generator] = {}
@@ -79,7 +89,9 @@ class EnvBatch:
         if masks is None:
             simulator.outcome[:] = 0
         else:
-            simulator.step(masks, simulator.requests.shape, idle)
+            simulator.step(
+                self._olla.of(masks) if self._olla else masks, simulator.requests.shape, idle
+            )
 
     def observations(self) -> np.ndarray:
         """Return the current observations in a new array of shape `(num_envs, obs_size)`."""
@@ -104,4 +116,6 @@ class EnvBatch:
         infos = {"aocsi": self.simulator.ages.copy(), "dropped": dropped}
         for name, position, to_type in self.simulator.info_sums:
             infos[name] = self.simulator.sums[:, position].astype(to_type) * self._played
+        for name, row in self.simulator.info_rows:
+            infos[name] = self.simulator.users[:, row] * self._played
         return infos | {"repaired": self._picks.repaired.astype(np.int64)} if self._picks else infos

@@ -8,10 +8,13 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.utils import RecordConstructorArgs
 
+from aocsi_gym.engine.ack_filter import AckFilter
 from aocsi_gym.engine.filter import Filter
+from aocsi_gym.engine.simulator import Simulator
 from aocsi_gym.env import simulator_of
 from aocsi_gym.layout import Layout
-from aocsi_gym.model.state import AGE, CSI
+from aocsi_gym.model.state import AGE, ANSWERED, CSI, FAILED
+from aocsi_gym.model.user_classes import user_classes_of
 from aocsi_gym.scenario import Scenario
 from aocsi_gym.spaces import box_of, with_picks
 
@@ -45,7 +48,8 @@ class FeatureObservation(_RawObservationWrapper):
 
     The observation reshapes to `[user, feature]`: the one-hot last state, log(age) / log(max_age);
     with queues, backlog / buffer; under fairness, log(1 + total / ε) / log(1001) and the share of
-    the episode played; and last, in the sequential form, whether it is picked.
+    the episode played; with ACK-only feedback, the last ACK; with a feedback delay, each level in
+    flight over the top level; and last, in the sequential form, whether it is picked.
 
     Args:
         env: An `AoCSISchedEnv` with its raw observation. It may have an action wrapper.
@@ -73,7 +77,8 @@ class DictObservation(_RawObservationWrapper):
     """Observe a dict of named blocks in place of the flat array.
 
     The keys are `csi` and `aocsi`, then `backlog` with queues, `total` and `progress` under the
-    fair objective, and `picked` in the sequential form.
+    fair objective, `acked` with ACK-only feedback, `in_flight_1` to `in_flight_d` with a feedback
+    delay of d, and `picked` in the sequential form.
 
     Args:
         env: An `AoCSISchedEnv` with its raw observation. It may have an action wrapper.
@@ -141,6 +146,8 @@ class BeliefObservation(_RawObservationWrapper):
             beliefs[:, :n_states] = self._filtered_beliefs(
                 simulator.current[0], int(simulator.slots[0]), csi, ages
             )
+        elif self._scenario.feedback == "ack":
+            beliefs[:, :n_states] = self._beliefs_from_acks(simulator)
         else:
             for user, channel in enumerate(simulator.current[0].users):
                 power = np.linalg.matrix_power(channel.transition, int(ages[user]))
@@ -156,6 +163,19 @@ class BeliefObservation(_RawObservationWrapper):
             self._filter.update(csi, ages)
         self._slot = slot
         return self._filter.beliefs
+
+    def _beliefs_from_acks(self, simulator: Simulator) -> np.ndarray:
+        users, slot = simulator.users[0], int(simulator.slots[0])
+        if not slot:
+            if (users[AGE] > 1).any():
+                raise ValueError("with ACK-only feedback, beliefs need a start at age 1")
+            classes = user_classes_of(simulator.current[0].users)
+            transition, self._slot = classes.transition[classes.of_user], -1
+            self._ack_filter = AckFilter(transition, self._scenario.feedback_delay)
+        if slot != self._slot:
+            self._ack_filter.update(slot, users[CSI], users[ANSWERED], users[FAILED])
+        self._slot = slot
+        return self._ack_filter.beliefs
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

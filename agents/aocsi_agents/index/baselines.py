@@ -4,7 +4,11 @@ import numpy as np
 
 from aocsi_agents.base import CannotRun, Problem, checked_flag
 from aocsi_agents.index.agent import IndexAgent, check_table_size, known_classes
+from aocsi_agents.index.beliefs import BeliefScheduler
+from aocsi_agents.index.levels import best_levels, random_levels
 from aocsi_agents.index.table import IndexTable, Shares, constant_table
+from aocsi_agents.planning.arms import make_arms
+from aocsi_agents.planning.link import expected_by_level
 from aocsi_agents.planning.relaxation import PLAYABLE_UNAWARE
 from aocsi_gym.extensions.fairness import FAIR_FLOOR
 from aocsi_gym.model.user_classes import UserClasses, matrix_powers
@@ -40,12 +44,15 @@ class MaxAgeFirst(IndexAgent):
 
 
 class Random(IndexAgent):
-    """Serves M users drawn uniformly."""
+    """Serves M users drawn uniformly; under rate choice, at levels drawn uniformly."""
 
     supported_extensions = PLAYABLE_UNAWARE
+    chooses_levels = True
 
     def plan(self) -> tuple[IndexTable, int]:
         table = _blank_table(self.problem)._replace(noise=next_key(self.rng) | 1)
+        if self.problem.rate_choice:
+            self.level_table = random_levels(self.problem.n_states, next_key(self.rng))
         return table, self.problem.horizon
 
 
@@ -66,14 +73,25 @@ class Static(ConstantIndexAgent):
 
 
 class Myopic(ConstantIndexAgent):
-    """Serves the users with the best expected rate in this slot."""
+    """Serves the users with the best expected rate in this slot, each at its best level."""
 
     supported_extensions = PLAYABLE_UNAWARE
-    known_statistics = True
+    known_statistics = chooses_levels = True
+
+    def start(self, problem: Problem, seed: int = 0) -> None:
+        super().start(problem, seed)
+        if problem.feedback == "ack":
+            self._hand_over(BeliefScheduler(), seed).use(known_classes(problem), myopic=True)
 
     def indices(self) -> tuple[np.ndarray, np.ndarray]:
-        classes = known_classes(self.problem)
-        return expected_rates(classes, self.problem.max_age), classes.of_user
+        classes, max_age = known_classes(self.problem), self.problem.max_age
+        if not self.problem.rate_choice:
+            return expected_rates(classes, max_age), classes.of_user
+        beliefs = matrix_powers(classes.transition, max_age)
+        arms = make_arms(beliefs, classes.rates, classes.n_states)
+        self.level_table = best_levels(arms, classes.of_user)
+        earnings = expected_by_level(arms.rows, arms.rates).max(axis=1)
+        return earnings.reshape(beliefs.shape[:3]), classes.of_user
 
 
 class ProportionalFair(ConstantIndexAgent):
@@ -83,7 +101,7 @@ class ProportionalFair(ConstantIndexAgent):
         stale: Use the last seen rate, for which it needs no statistics.
     """
 
-    supported_extensions = ("replay", "shared_fading", "queues", "fairness")
+    supported_extensions = PLAYABLE_UNAWARE
     known_statistics = True
 
     def __init__(self, stale: bool = False) -> None:
@@ -93,16 +111,20 @@ class ProportionalFair(ConstantIndexAgent):
     def start(self, problem: Problem, seed: int = 0) -> None:
         super().start(problem, seed)
         self.earned, self.reads_backlog = np.zeros(problem.n_users), problem.buffer is not None
-        floor = FAIR_FLOOR * float(problem.rate_table.max() or 1) * problem.horizon
-        zeros = np.zeros(problem.n_users)
-        shares = Shares(zeros + 1, zeros, zeros, floor, problem.horizon)
-        self._table = self._table._replace(shares=shares)
+        self._table = self._table._replace(shares=proportional_shares(problem))
 
     def indices(self) -> tuple[np.ndarray, np.ndarray]:
         if self.stale:
             return self.problem.rate_table[:, None], np.arange(self.problem.n_users)
         classes = known_classes(self.problem)
         return expected_rates(classes, self.problem.max_age), classes.of_user
+
+
+def proportional_shares(problem: Problem) -> Shares:
+    """Return the correction that divides each index by the user's earnings so far, plus ε."""
+    floor = FAIR_FLOOR * float(problem.rate_table.max() or 1) * problem.horizon
+    zeros = np.zeros(problem.n_users)
+    return Shares(zeros + 1, zeros, zeros, floor, problem.horizon)
 
 
 class LongestQueue(ConstantIndexAgent):

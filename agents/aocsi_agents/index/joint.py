@@ -6,15 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aocsi_agents.base import Agent, Problem
-from aocsi_agents.index.agent import checked_knowledge
-from aocsi_agents.planning.relaxation import PLAYABLE_UNAWARE
+from aocsi_agents.index.knowledge import checked_knowledge
 from aocsi_gym.engine.filter import Filter
 
 
 class JointMyopic(Agent):
     """Serves the best expected rates, by the exact filter of each group's hidden chain."""
 
-    supported_extensions = PLAYABLE_UNAWARE
+    supported_extensions = ("replay", "shared_fading", "queues", "fairness", "rate_choice")
     known_statistics = True
 
     def start(self, problem: Problem, seed: int = 0) -> None:

@@ -1,13 +1,14 @@
 """Index tables, and the kernels that schedule by them.
 
 A *cell* is what is known of one user: `(age - 1) × width + last state`, with the age capped at
-max_age and `width` the largest number of states. A table that reads backlogs repeats its
-cells for each of them: its *levels*.
+max_age and `width` the largest number of states. A table that reads extra states, such as
+backlogs, repeats its cells for each of them; `IndexTable.levels` counts those.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 from numpy import int32, uint32
 
 from aocsi_agents.index.evidence import WANTED
@@ -156,9 +157,17 @@ def _correct_for_fairness(
 ) -> None:
     """Rescale each user's index, given and left as the bits of a float32."""
     if shares is not None:
-        to_go = shares.horizon - slot
+        target, planned_rate, damping, floor, horizon = shares
         for user in range(len(bits)):
-            slack = shares.damping[user] * to_go
-            total = shares.floor + earned[user] + shares.planned_rate[user] * to_go + slack
-            index = int32(bits[user]).view(np.float32) * (shares.target[user] + slack) / total
+            plan = (target[user], planned_rate[user], damping[user], floor, horizon)
+            index = int32(bits[user]).view(np.float32) * fairness_factor(*plan, slot, earned[user])
             bits[user] = np.float32(index).view(np.int32)
+
+
+@register_jitable
+def fairness_factor(
+    target: Any, planned_rate: Any, damping: Any, floor: float, horizon: int, slot: int, earned: Any
+) -> Any:
+    """Return what `Shares` with these fields multiply an index by, for one user or for all."""
+    slack = damping * (horizon - slot)
+    return (target + slack) / (floor + earned + planned_rate * (horizon - slot) + slack)

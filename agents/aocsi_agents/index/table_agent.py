@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aocsi_agents.base import Agent, CannotRun, Problem, inherits
-from aocsi_agents.index.agent import IndexAgent, check_table_size, checked_knowledge
+from aocsi_agents.index.agent import IndexAgent, check_table_size
 from aocsi_agents.index.evidence import new_evidence, record_services
+from aocsi_agents.index.knowledge import checked_knowledge, in_flight
 from aocsi_agents.index.table import IndexTable, constant_table
 from aocsi_gym.layout import was_served
 from aocsi_gym.model.checks import MAX_TABLE_ENTRIES
@@ -73,7 +74,7 @@ class TableAgent(Agent):
         self, obs: np.ndarray, info: dict[str, Any], reward: float, next_obs: np.ndarray
     ) -> None:
         if self.learns and self.training:
-            self.__started().count(obs, next_obs)
+            self.__started().count(obs, info["aocsi"], next_obs)
 
     def end_episode(self) -> None:
         self.__started().end_episode()
@@ -112,6 +113,8 @@ class _Player(IndexAgent):
                 f"users × states × max_age is {entries:,} and the limit is "
                 f"{MAX_TABLE_ENTRIES:,}; lower max_age"
             )
+        if owner.learns and problem.feedback == "ack":
+            raise CannotRun("it counts the states that it finds, and ACKs do not show them")
         if owner.learns:
             check_table_size(n_users, problem)
             self.evidence = new_evidence((n_users, problem.max_age, width, width))
@@ -128,14 +131,17 @@ class _Player(IndexAgent):
             self._table, self._values = table._replace(bits=ranks.astype(np.int32).ravel()), values
         return self._table, problem.horizon
 
-    def count(self, obs: np.ndarray, next_obs: np.ndarray) -> None:
+    def count(self, obs: np.ndarray, true_ages: np.ndarray, next_obs: np.ndarray) -> None:
         """Count the transitions seen in one slot, whoever chose the users to serve."""
         (last_states, last_ages), (states, ages) = (
             checked_knowledge(self.problem, blocks["csi"], blocks["aocsi"])
             for blocks in map(self.problem.layout.blocks, (obs, next_obs))
         )
         served = np.flatnonzero(was_served(ages)).astype(np.int32)
-        if self.problem.max_age == 1:  # every age is shown as 1
+        if delay := self.problem.feedback_delay:
+            served = np.flatnonzero(in_flight(self.problem, obs)[-1]).astype(np.int32)
+            last_ages = np.maximum(true_ages - delay, 1, dtype=np.int32)
+        elif self.problem.max_age == 1:  # every age is shown as 1
             served = served[:0] if self._served is None else self._served
         record_services(self.evidence, served, last_states[served], last_ages[served], states)
         self.unobserved = max(self.unobserved - 1, 0)

@@ -18,7 +18,7 @@ from aocsi_agents.index.evidence import record_arrivals, record_services
 from aocsi_gym.io.files import write_atomically
 from aocsi_gym.layout import was_served
 
-FORMAT_VERSION = 3  # the newest; a file is written in the oldest that holds it
+FORMAT_VERSION = 4  # the newest; a file is written in the oldest that holds it
 
 
 class Learner(IndexAgent):
@@ -38,6 +38,8 @@ class Learner(IndexAgent):
     def observe(
         self, obs: np.ndarray, info: dict[str, Any], reward: float, next_obs: np.ndarray
     ) -> None:
+        if self.delegate is not None:  # it learns as it acts
+            return
         blocks = self.problem.layout.slices
         states, ages = self._checked(next_obs[blocks["csi"]], next_obs[blocks["aocsi"]])
         self._learn_from(states, ages, self._backlog_in(next_obs))
@@ -50,6 +52,8 @@ class Learner(IndexAgent):
     def freeze(self) -> None:
         self.end_episode()
         super().freeze()
+        if self.delegate is not None:
+            self.delegate.freeze()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file from which `load_agent` continues exactly, even in mid-episode.
@@ -87,7 +91,7 @@ class Learner(IndexAgent):
             "rng": self.rng.bit_generator.state,
         }
         arrays = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
-        arrays |= {key: getattr(self, key) for key in self._saved_keys()}
+        arrays |= {key: getattr(self.delegate or self, key) for key in self._saved_keys()}
         arrays |= {"counts_in_episode": self.evidence.counts, "totals": self.evidence.totals}
         if self._served is not None:
             arrays |= {"served": self._served, "states": self._states, "ages": self._ages}
@@ -97,33 +101,39 @@ class Learner(IndexAgent):
         return file.getvalue()
 
     def _format_version(self) -> int:
-        return 2 if self.problem.task else 1
+        """Return the oldest version that holds it. Version 4 has the keys of scenario version 3."""
+        versions = [extension.FORMAT_VERSION for extension in self.problem.extensions]
+        return {0: 1, 2: 2, 3: 4}[max(versions, default=0)]
 
     def _upgraded(self, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Return the arrays of a file in an older format version, with the missing ones added."""
         return arrays
 
     def _saved_keys(self) -> tuple[str, ...]:
-        return ("slot", "training", *self.SAVED)
+        return ("slot", "training", *self.SAVED) if self.delegate is None else self.delegate.SAVED
 
     def _learn_from(self, states: np.ndarray, ages: np.ndarray, backlog: np.ndarray | None) -> None:
         if self.training and self._served is not None:
-            served = self._served[was_served(ages[self._served])]
+            served = self._served[was_served(ages[self._served] - self.problem.feedback_delay)]
             record_services(self.evidence, served, self._states[served], self._ages[served], states)
             if backlog is not None and self._backlog is not None:
                 sent = self._earnings(self._served, states, ages).astype(np.int32)
                 record_arrivals(self.evidence, backlog, self._backlog - sent)
 
     def _restore(self, arrays: dict[str, np.ndarray]) -> None:
+        holder = self.delegate or self
         for key in self._saved_keys():
-            fresh, saved = np.asarray(getattr(self, key)), arrays[key]
+            fresh, saved = np.asarray(getattr(holder, key)), arrays[key]
             # Tables have the problem's shape; only the first axis of a list may differ.
             alike = saved.shape == fresh.shape or (not fresh.size and saved.ndim == fresh.ndim)
             if not alike or saved.dtype.kind != fresh.dtype.kind:
                 raise ValueError(f"{key} does not fit the problem")
-            setattr(self, key, saved if saved.ndim else saved.item())
-        if not 0 <= self.slot <= self.problem.horizon:
+            setattr(holder, key, saved if saved.ndim else saved.item())
+        if not 0 <= holder.slot <= self.problem.horizon:
             raise ValueError("slot is outside the episode")
+        if self.delegate is not None:
+            self.training = self.delegate.training
+            self.delegate.restored()
         self.evidence.counts[...] = arrays["counts_in_episode"]
         self.evidence.totals[...] = arrays["totals"]
         if "served" in arrays:

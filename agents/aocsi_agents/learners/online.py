@@ -13,7 +13,7 @@ from aocsi_agents.learners.learner import Learner
 from aocsi_agents.planning.arms import make_arms
 from aocsi_agents.planning.induction import optimistic_rows
 from aocsi_agents.planning.price_sweep import sweep_price
-from aocsi_agents.planning.relaxation import PLAYABLE_UNAWARE
+from aocsi_agents.planning.relaxation import WITH_STATE_REPORTS
 from aocsi_gym.primitives.jit import lean_kernel
 
 
@@ -86,7 +86,7 @@ class OnlineMGF(OptimisticLearner):
         positive_only: Serve only users with a positive gain, even if that is fewer than M.
     """
 
-    supported_extensions = PLAYABLE_UNAWARE
+    supported_extensions = WITH_STATE_REPORTS
     NAME = "online-mgf"
     SAVED = (*OptimisticLearner.SAVED, "price")
     price: float
@@ -160,7 +160,7 @@ class OnlineWhittle(OptimisticLearner):
             Theorem 6 to the shifted rows.
     """
 
-    supported_extensions = PLAYABLE_UNAWARE
+    supported_extensions = WITH_STATE_REPORTS
     NAME = "online-whittle"
 
     def __init__(

@@ -1,12 +1,16 @@
 """A learner that fits one matrix per user to everything it has seen."""
 
+from typing import Any
+
 import numpy as np
 
 from aocsi_agents.base import Problem, checked_flag, checked_number
 from aocsi_agents.index.agent import check_table_size
 from aocsi_agents.index.evidence import LOGGED, new_evidence, unpack
 from aocsi_agents.index.gains import GainPlanner, fair_shares
+from aocsi_agents.index.levels import best_levels
 from aocsi_agents.index.table import IndexTable
+from aocsi_agents.learners.acks import AckLearner
 from aocsi_agents.learners.arrivals import draw_arrivals
 from aocsi_agents.learners.changes import (
     alarms,
@@ -22,7 +26,7 @@ from aocsi_agents.learners.price_noise import USUAL_PRICE_NOISE, best_price_nois
 from aocsi_agents.planning.arms import Arms, make_arms
 from aocsi_agents.planning.prices import IndependentUsers
 from aocsi_agents.planning.queues import arm_queues
-from aocsi_agents.planning.relaxation import Relaxation
+from aocsi_agents.planning.relaxation import PLAYABLE_UNAWARE, Relaxation
 from aocsi_gym.model.checks import whole_number
 from aocsi_gym.model.user_classes import matrix_powers
 from aocsi_gym.primitives.draws import next_key
@@ -44,7 +48,8 @@ class PooledMGF(Learner):
     It drops the observations of a user whose channel has changed. Sampling alone would stop serving
     some users for good, so each is also probed now and then: more after a change, or if its probes
     go well. Its gains allow for price noise. Frozen, it plans on the posterior's mean beliefs. With
-    queues it samples arrivals too.
+    queues it samples arrivals too. With ACKs alone it fits a hidden Markov model instead, and its
+    options do not apply.
 
     Args:
         half_life: Slots after which an observation counts half. None forgets only on a change.
@@ -69,7 +74,8 @@ class PooledMGF(Learner):
         due: The slot of the next posterior draw, counted likewise.
     """
 
-    supported_extensions = ("replay", "shared_fading", "queues", "fairness")
+    supported_extensions = PLAYABLE_UNAWARE
+    chooses_levels = True
     NAME = "pooled-mgf"
     _SAVED_SINCE_V3 = ("recent", "tests", "calm", "owed", "look_at", "look_user", "sway")
     SAVED = (
@@ -93,6 +99,9 @@ class PooledMGF(Learner):
     def start(self, problem: Problem, seed: int = 0) -> None:
         check_table_size(problem.n_users, problem, backlogs=True)
         super().start(problem, seed)
+        if problem.feedback == "ack":
+            self._hand_over(AckLearner(), seed)
+            return
         self._log_slots = min(problem.horizon, max(1, _BUFFER_ENTRIES // problem.budget))
         self.evidence = new_evidence(
             log_size=self._log_slots * problem.budget, buffer=problem.buffer
@@ -137,12 +146,14 @@ class PooledMGF(Learner):
         return table, stop
 
     def end_episode(self) -> None:
-        if self.training:
+        if self.training and self.delegate is None:
             self.elapsed = self.due = self.elapsed + self.slot
         super().end_episode()
 
     def freeze(self) -> None:
-        if self.training:
+        if self.delegate is not None:
+            super().freeze()
+        elif self.training:
             super().freeze()
             self._resample(self.elapsed, _FROZEN_DRAWS)
             if not self.problem.task:
@@ -151,10 +162,14 @@ class PooledMGF(Learner):
                 self._planned = False
 
     def has_evidence(self) -> bool:
+        if self.delegate is not None:
+            return self.delegate.has_evidence()
         return bool(len(self.packed) or self.evidence.totals[LOGGED])
 
-    def estimated_transitions(self) -> np.ndarray:
+    def estimated_transitions(self) -> Any:
         """Return the mean of the posterior draws in use, indexed `[user, state, next state]`."""
+        if self.delegate is not None:
+            return self.delegate.estimated_transitions()
         return self.sample.mean(axis=0) if len(self.sample) else self.chains.copy()
 
     def to_bytes(self) -> bytes:
@@ -252,22 +267,26 @@ class PooledMGF(Learner):
             arms = with_price_noise(arms, self.estimated_transitions(), self.price, self.sway)
         weights = self.fair_weights if self.problem.objective == "fair" else None
         self._planner.use(arms.weighted(weights), self.price)
+        if self.problem.rate_choice:
+            self.level_table = best_levels(arms, np.arange(self.problem.n_users))
         self._planned = True
 
     def _arms(self) -> Arms:
         problem = self.problem
         beliefs = sum(matrix_powers(matrices, problem.max_age) for matrices in self.sample)
         beliefs, rates = np.divide(beliefs, len(self.sample)), problem.rate_table
-        arms = Relaxation(problem.extensions).for_scheduling(
-            make_arms(beliefs, rates, problem.n_states)
+        relaxation, arms = (
+            Relaxation(problem.extensions),
+            make_arms(beliefs, rates, problem.n_states),
         )
+        arms = relaxation.for_scheduling(relaxation.extended(arms, np.arange(problem.n_users)))
         if problem.buffer is not None:
             queues = arm_queues(self.arrivals, problem.buffer, problem.delay_cost)
             arms = arms._replace(queues=queues)
         return arms._replace(settled=_ROUGHLY_SETTLED if problem.task else _SETTLED)
 
     def _format_version(self) -> int:
-        return 3
+        return max(3, super()._format_version())
 
     def _upgraded(self, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         fresh = {key: np.asarray(getattr(self, key)) for key in self._SAVED_SINCE_V3}
@@ -277,11 +296,14 @@ class PooledMGF(Learner):
         return fresh | known | arrays
 
     def _saved_keys(self) -> tuple[str, ...]:
-        fair = ("earned", "fair_weights", "targets") * (self.problem.objective == "fair")
+        is_fair = self.problem.objective == "fair" and self.delegate is None
+        fair = ("earned", "fair_weights", "targets") * is_fair
         return (*super()._saved_keys(), *fair, *("arrivals", "arrival_counts") * self.reads_backlog)
 
     def _restore(self, arrays: dict[str, np.ndarray]) -> None:
         super()._restore(arrays)
+        if self.delegate is not None:
+            return
         user, age, last, state = unpack(self.packed)
         size = self.problem.n_states[user]
         valid = (user >= 0) & (age >= 1) & (last < size) & (state < size)

@@ -22,15 +22,24 @@ class Arms(NamedTuple):
     spread: float = 0.0  # each slot's price is uniform within this share of `price`; 0 for a bound
     # [class, cell]: added to what serving earns, such as a cost. It cannot be used with queues.
     bonus: np.ndarray | None = None
+    # An `ArmLink` or an `ArmAcks`. Either takes the place of the plain model of a user, and of
+    # `radius`, `queues` and `bonus`.
+    link: Any = None
+    acks: Any = None
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The shape of the value table: user classes, and cells over all backlog levels."""
+        """The shape of the value table: user classes, and cells over all extra states."""
+        if model := self.link or self.acks:
+            return len(self.rows), model.n_cells(self)
         return len(self.rows), self.rows.shape[2] * (self.queues.levels if self.queues else 1)
 
     def weighted(self, weights: np.ndarray | None) -> "Arms":
         """Return the arms with each class's rates times its weight. It does not apply to queues."""
-        return self if weights is None else self._replace(rates=self.rates * weights[:, None])
+        if weights is None:
+            return self
+        link = self.link and self.link._replace(earnings=self.link.earnings * weights[:, None])
+        return self._replace(rates=self.rates * weights[:, None], link=link)
 
 
 def make_arms(

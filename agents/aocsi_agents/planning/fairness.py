@@ -47,10 +47,10 @@ class FairnessPlanner(Planner):
         bound = price * (counts @ (floor * ratios + values(ratios)) + budget) / counts.sum()
         return DualSolution(float(bound), price, price * ratios, targets)
 
-    def noise_of_random(self, scenario: Scenario, throughputs: np.ndarray) -> np.ndarray:
+    def noise_of_random(
+        self, scenario: Scenario, throughputs: np.ndarray, means: np.ndarray
+    ) -> np.ndarray:
         # To first order, a geometric mean moves by the mean of its terms' relative changes.
-        means = np.array([user.mean_rate for user in scenario.users])
-        means *= scenario.budget / scenario.n_users
         return ((throughputs - means) / (means + scenario.fair_floor)).mean(axis=1)
 
     def objective_scale(self, n_users: int) -> float:

@@ -8,6 +8,7 @@ With `value` the value function of the next slot, in each cell (see `index.table
 
 Known statistics are radius 0. The oldest age stays where it is. With a queue, the cells are
 repeated for each backlog, and `value` is first taken back through arrivals (see `queues.py`).
+Rate choice and late reports have a step of their own in `link.py`, and so have ACKs in `acks.py`.
 
 `_back_one_slot` is the model of a user. `_sweep_class` only repeats it on a flat vector of values,
 until they settle or cycle, so a richer model changes the first and leaves the second alone.
@@ -17,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aocsi_agents.planning import acks, link
 from aocsi_agents.planning.arms import Arms
 from aocsi_agents.planning.queues import ArmQueues, before_arrivals, levels_of, send
 from aocsi_gym.primitives.jit import inlined_kernel, lean_kernel
@@ -35,6 +37,8 @@ class _Arm(NamedTuple):
     settled: float
     spread: float
     bonus: np.ndarray | None
+    link: "link.ArmLink | None"
+    acks: "acks.ArmAcks | None"
 
 
 @lean_kernel
@@ -98,6 +102,8 @@ def _sweep(
             arms.settled,
             arms.spread,
             arms.bonus,
+            arms.link,
+            arms.acks,
         )
         depth, period = _sweep_class(
             arm,
@@ -174,6 +180,13 @@ def _back_one_slot(
     scratch: np.ndarray,
 ) -> None:
     """Set `value` and `index` from the `later` values, which have room for one more age."""
+    user = arm.user_class
+    if acks.back_one_slot(arm.acks, user, arm.rows, arm.rates, price, later, value, scratch):
+        return
+    if link.back_one_slot(arm.link, user, arm.rows, price, later, value, index, scratch):
+        if arm.spread * price > 0:
+            _add_spread(price, arm.spread * price, value, index)
+        return
     (width, cells), partial, state_values = arm.rows.shape, scratch[3], scratch[4]
     stride = cells + width
     ahead = before_arrivals(arm.queues, arm.user_class, later, cells, stride, scratch[5])

@@ -31,6 +31,10 @@ class Planner:
         SERVICE_CAN_LOSE: Whether serving a user can be worse than idling. `mgf` then idles.
         RESOLUTION: A ceiling that is less than this above random is taken to equal it.
         HAS_CONTROL_VARIATE: False if single users' values do not describe its noise.
+        IN_CONTROL_VARIATE: False if the control variate's weights are worked out without it.
+        BOUND_AT_ANY_AGE: True if its arms are a bound however few ages they have, and not only
+            when those reach the mixing time.
+        SEARCH_TOLERANCE: How closely an agent needs the dual's price and weights.
         SCORED_ON_EARNINGS: True if its objective uses what was earned, not what was expected.
         extension: The extension, with the scenario's settings.
     """
@@ -41,6 +45,9 @@ class Planner:
     SERVICE_CAN_LOSE: ClassVar[bool] = False
     RESOLUTION: ClassVar[float] = 0.0
     HAS_CONTROL_VARIATE: ClassVar[bool] = True
+    IN_CONTROL_VARIATE: ClassVar[bool] = True
+    BOUND_AT_ANY_AGE: ClassVar[bool] = False
+    SEARCH_TOLERANCE: ClassVar[float] = 1e-9
     SCORED_ON_EARNINGS: ClassVar[bool] = False
 
     def __init__(self, extension: Any) -> None:
@@ -79,17 +86,25 @@ class Planner:
         """Return random scheduling's exact objective per slot, or None to have it simulated."""
         return None
 
-    def noise_of_random(self, scenario: Scenario, throughputs: np.ndarray) -> np.ndarray:
+    def random_rates(self, rates: np.ndarray) -> np.ndarray:
+        """Return what a random service earns on average in each state, given one user's `rates`."""
+        return rates
+
+    def noise_of_random(
+        self, scenario: Scenario, throughputs: np.ndarray, means: np.ndarray
+    ) -> np.ndarray:
         """Return a control variate for a simulated random value, as a share of that value.
 
-        `throughputs` is by `[episode, user]`. The result is by episode, and has a mean of 0.
+        `throughputs` is by `[episode, user]`, and `means` has each user's exact mean of them. The
+        result is by episode, and has a mean of 0.
         """
         return np.zeros(len(throughputs))
 
     def earnings(self, by_extra_state: np.ndarray, at_least: int) -> np.ndarray:
         """Return what a service earns, by `[extra state, class, state]`, given the same for rates.
 
-        The result has `at_least` extra states. Its last one stands for all beyond it.
+        The result has `at_least` extra states. Its last one stands for all beyond it. With rate
+        choice, the level takes the place of the extra state.
         """
         return by_extra_state
 

@@ -6,8 +6,10 @@ from itertools import combinations
 
 import numpy as np
 
+from aocsi_agents.planning.acks import AckPlanner
 from aocsi_agents.planning.arms import Arms, Batch, DualSolution, make_arms
 from aocsi_agents.planning.fairness import FairnessPlanner
+from aocsi_agents.planning.link import DelayPlanner, RateChoicePlanner
 from aocsi_agents.planning.planner import Planner
 from aocsi_agents.planning.prices import IndependentUsers, minimise_dual
 from aocsi_agents.planning.queues import QueuePlanner
@@ -17,10 +19,29 @@ from aocsi_gym.extensions import can_combine, unsupported
 from aocsi_gym.extensions.base import Extension
 from aocsi_gym.model.user_classes import UserClasses, matrix_powers, user_classes_of
 
-PLANNERS = {each.NAME: each for each in (SharedFadingPlanner, QueuePlanner, FairnessPlanner)}
+PLANNERS = {
+    each.NAME: each
+    for each in (
+        SharedFadingPlanner,
+        QueuePlanner,
+        FairnessPlanner,
+        RateChoicePlanner,
+        AckPlanner,
+        DelayPlanner,
+    )
+}
 # The extensions in which an agent that only chooses users, knowing nothing of them, still plays a
-# valid game. Agents such as `random`, `whittle` and `ppo` declare these.
-PLAYABLE_UNAWARE = ("replay", "shared_fading", "queues", "fairness")
+# valid game. Agents such as `random`, `whittle` and `ppo` declare these. One that learns from
+# states declares only the first.
+WITH_STATE_REPORTS = (
+    "replay",
+    "shared_fading",
+    "queues",
+    "fairness",
+    "rate_choice",
+    "feedback_delay",
+)
+PLAYABLE_UNAWARE = (*WITH_STATE_REPORTS, "acks")
 
 
 class Relaxation:
@@ -72,10 +93,28 @@ class Relaxation:
         """Return the `chosen` classes as arms that follow ages up to `max_age`, and their start."""
         beliefs = matrix_powers(classes.transition[chosen], max_age)
         arms = make_arms(beliefs, classes.rates[chosen], classes.n_states[chosen])
-        for planner in self.planners:
-            arms = planner.extend_arms(arms, classes.first_users[chosen])
+        arms = self.extended(arms, classes.first_users[chosen])
         start = classes.stationary * np.bincount(classes.of_user)[:, None]
         return IndependentUsers(arms, start[chosen], horizon)
+
+    def extended(self, arms: Arms, users: np.ndarray) -> Arms:
+        """Return plain `arms` under the extensions. `users` has one user's number for each class."""
+        for planner in self.planners:
+            arms = planner.extend_arms(arms, users)
+        return arms
+
+    def earnings(self, rates: np.ndarray, at_least: int) -> np.ndarray:
+        """Return what a service earns, as `Planner.earnings` does, given `rates[class, state]`."""
+        earnings = rates[None]
+        for planner in self.planners:
+            earnings = planner.earnings(earnings, at_least)
+        return earnings
+
+    def random_rates(self, rates: np.ndarray) -> np.ndarray:
+        """Return what a random service earns on average in each state, given one user's `rates`."""
+        for planner in self.planners:
+            rates = planner.random_rates(rates)
+        return rates
 
     def for_scheduling(self, arms: Arms) -> Arms:
         """Return the arms on which an agent plans."""

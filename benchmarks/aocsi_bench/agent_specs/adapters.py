@@ -105,7 +105,7 @@ class Frozen(Agent):
     pretrained = True
 
     def __init__(self, learner: Agent) -> None:
-        self.learner = learner
+        self.learner, self.chooses_levels = learner, learner.chooses_levels
         learner.freeze()
         learner.training = False
 
@@ -118,7 +118,7 @@ class Frozen(Agent):
         ]
         if sizes[0] != sizes[1]:
             raise CannotRun(
-                "it was trained with other rates, queues, objective, N, M, H or max_age"
+                "it was trained with other rates, queues, objective, feedback, N, M, H or max_age"
             )
 
     def act(self, obs: np.ndarray, info: dict[str, Any]) -> Any:

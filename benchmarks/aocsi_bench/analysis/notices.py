@@ -12,7 +12,18 @@ _Runs = list[dict[str, Any]]
 def run_notices(runs: _Runs) -> list[str]:
     """Return the notices for these entries of `run.json`, each once."""
     of_policies = [f"{run['agent']}: {text}" for run in runs for text in run.get("notices", ())]
-    return [*_irregular_episodes(runs), *_other_commands(runs), *dict.fromkeys(of_policies)]
+    return [
+        *_irregular_episodes(runs),
+        *_other_commands(runs),
+        *_olla(runs),
+        *dict.fromkeys(of_policies),
+    ]
+
+
+def _olla(runs: _Runs) -> list[str]:
+    agents = dict.fromkeys(run["agent"] for run in runs if run.get("olla"))
+    notice = f"Under rate choice, OLLA chose the rates of agents that only choose users: {', '.join(agents)}."
+    return [notice] if agents else []
 
 
 def _irregular_episodes(runs: _Runs) -> list[str]:

@@ -19,7 +19,7 @@ from aocsi_bench.analysis.summaries import (
     unranked,
 )
 from aocsi_bench.display.text_table import Table, digits_for, plus_minus
-from aocsi_gym.extensions import extensions_of_task
+from aocsi_gym.extensions import MEASURES, extensions_of_task
 
 LEGEND = (
     "Score 0 is random, and 1 is a ceiling that no scheduler exceeds on average. ± is a 95% "
@@ -59,7 +59,7 @@ def ranking_tables(
     for name, settings in scenarios.items():
         means, task = summary[summary["scenario"] == name], settings.get("task", "throughput")
         ranked, digits = (means.to_dict("records"), digits_for(means[RANKED_ON].abs().max()))
-        columns = _columns(task, digits, means[["throughput", "worst_throughput"]].max())
+        columns = _columns(task, digits, means)
         if means["seconds"].isna().all():
             del columns["seconds"]
         for key in ("other_score", "validation_slots"):
@@ -120,13 +120,11 @@ def _headings(rows: list[dict[str, Any]]) -> dict[int, str]:
     return {sections.index(name) + 1: name for name in sections if name}
 
 
-def _columns(
-    task: str, digits: int, max_throughputs: pd.Series
-) -> dict[str, tuple[str, int, bool]]:
+def _columns(task: str, digits: int, means: pd.DataFrame) -> dict[str, tuple[str, int, bool]]:
     """Return each column's title, decimals and whether it has an interval, by importance."""
     is_throughput, regret_digits = task == "throughput", max(0, digits - 4)
-    rate_digits, worst_digits = map(digits_for, max_throughputs)
-    measures = [measure for each in extensions_of_task(task) for measure in each.MEASURES]
+    rate_digits, worst_digits = map(digits_for, means[["throughput", "worst_throughput"]].max())
+    measures = [each for each in MEASURES if each.title and means[each.column].count()]
     return {
         "adjusted": ("throughput" if is_throughput else "objective", digits, True),
         "score": ("score", 3, True),
@@ -136,7 +134,7 @@ def _columns(
         "seconds": ("seconds", 2, False),
         "regret": ("regret", regret_digits, True),
         **({} if is_throughput else {"throughput": ("throughput", max(0, rate_digits - 1), False)}),
-        **{each.column: (each.title, each.decimals, False) for each in measures if each.title},
+        **{each.column: (each.title, each.decimals, False) for each in measures},
         "worst_throughput": ("worst user", max(0, worst_digits - 2), False),
         "fairness": ("fairness", 2, False),
         "mean_age": ("mean age", 2, False),

@@ -19,7 +19,7 @@ _SIMULATED_SEED = 2 * HELD_OUT  # no run has it
 
 @lru_cache(maxsize=16)
 def random_value(scenario: Scenario) -> float:
-    """Return the mean objective of serving M random users, in an unchanging Markov scenario.
+    """Return the mean objective of serving M users at random, in an unchanging Markov scenario.
 
     It is simulated where there is no `exact_random_value`, as under fairness.
     """
@@ -30,7 +30,8 @@ def random_value(scenario: Scenario) -> float:
     value = np.mean(played_at_random(log))
     throughputs = np.array([row["throughputs"] for row in log.rows])
     planners = Relaxation(scenario.extensions).planners
-    noise = sum(planner.noise_of_random(scenario, throughputs).mean() for planner in planners)
+    means = _random_rates(scenario) * scenario.budget / scenario.n_users
+    noise = sum(each.noise_of_random(scenario, throughputs, means).mean() for each in planners)
     return float(value * (1 - noise))
 
 
@@ -45,12 +46,18 @@ class _LogWithThroughputs(EpisodeLog):
 def exact_random_value(scenario: Scenario) -> float | None:
     """Return `random_value` if a formula gives it, and otherwise None."""
     if scenario.task == "throughput":
-        total_rate = math.fsum(user.mean_rate for user in scenario.users)
-        return scenario.budget * total_rate / scenario.n_users
+        return scenario.budget * math.fsum(_random_rates(scenario)) / scenario.n_users
     for planner in Relaxation(scenario.extensions).planners:
         if scenario.task == planner.extension.TASK:
             return planner.random_value(scenario)
     return None
+
+
+def _random_rates(scenario: Scenario) -> np.ndarray:
+    """Return what a service of each user earns on average under random scheduling."""
+    by_state = Relaxation(scenario.extensions).random_rates
+    means = {user: user.stationary @ by_state(user.rates) for user in set(scenario.users)}
+    return np.array([means[user] for user in scenario.users])
 
 
 def played_at_random(log: EpisodeLog) -> list[float]:

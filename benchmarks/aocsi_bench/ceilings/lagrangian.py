@@ -1,11 +1,13 @@
 """The Lagrangian upper bound."""
 
+import math
 from functools import lru_cache
 
 import numpy as np
 
-from aocsi_agents.planning.arms import Batch
+from aocsi_agents.planning.arms import SETTLED, Batch
 from aocsi_agents.planning.mixing import mixing_ages
+from aocsi_agents.planning.prices import IndependentUsers
 from aocsi_agents.planning.relaxation import Relaxation
 from aocsi_gym import Channel, Scenario, load_scenario
 from aocsi_gym.model.checks import MAX_TABLE_ENTRIES, whole_number
@@ -14,6 +16,7 @@ from aocsi_gym.scenarios import ScenarioLike
 
 _MIXING_TOLERANCE = 1e-10
 _MAX_MIXING_AGE = 10_000
+_FIRST_AGES, _TIGHT, _MAX_WORK = 32, 1e-6, 5 * 10**10  # for `_bound_over_growing_ages`
 
 
 class TooLarge(ValueError):
@@ -79,10 +82,55 @@ def bound_and_price(scenario: Scenario) -> tuple[float, float]:
         bound, price = bound_and_price(scenario.resized(horizon=_MAX_MIXING_AGE))
         tail = rest and rest * bound_and_price(scenario.resized(horizon=rest))[0]
         return (blocks * _MAX_MIXING_AGE * bound + tail) / horizon, price
+    if any(planner.BOUND_AT_ANY_AGE for planner in relaxation.planners):
+        return _bound_over_growing_ages(scenario, relaxation, _TIGHT)
     batches = _independent_users(scenario, independent, relaxation) if independent else []
     for planner in relaxation.planners:
         batches += planner.group_batches(scenario, _MIXING_TOLERANCE)
     return relaxation.solve(batches, scenario.budget)[:2]
+
+
+def _bound_over_growing_ages(
+    scenario: Scenario, relaxation: Relaxation, tolerance: float
+) -> tuple[float, float]:
+    """Return the bound and its price, for arms that are a bound however few ages they follow.
+
+    The multipliers are found with few ages, and evaluated with more. If that lowers the bound by
+    over `tolerance`, they are found again with those. It ends when all channels have mixed, or at
+    the limit on work.
+    """
+    classes, horizon = relaxation.user_classes(scenario.users), scenario.horizon
+    mixed = _mixing_ages(classes, horizon).clip(_FIRST_AGES)
+    work = scenario.n_states**2 * relaxation.n_extra_states * min(horizon, _MAX_MIXING_AGE)
+    scale = math.prod(planner.objective_scale(scenario.n_users) for planner in relaxation.planners)
+
+    def batches(max_age: int) -> list[IndependentUsers]:
+        """Return a batch for each class, with no more ages than it needs or than `max_age`."""
+        ages = enumerate(np.minimum(mixed, max_age).tolist())
+        users = [relaxation.users(classes, age, horizon, np.s_[k : k + 1]) for k, age in ages]
+        settled = max(SETTLED, tolerance / 100)
+        return [each._replace(arms=each.arms._replace(settled=settled)) for each in users]
+
+    def fits(max_age: int) -> bool:
+        return work * np.minimum(mixed, max_age).sum() <= _MAX_WORK
+
+    if not fits(max_age := _FIRST_AGES):
+        raise TooLarge(
+            f"the bound for {scenario.name} needs {work * max_age * len(mixed):,} steps (classes of "
+            f"user × states² × ages × patterns in flight × slots); the limit is {_MAX_WORK:,}"
+        )
+    while True:
+        bound, price, weights, _ = relaxation.solve(
+            few := batches(max_age), scenario.budget, tolerance
+        )
+        if max_age >= mixed.max() or not fits(max_age := 4 * max_age):
+            return bound, price
+        fall = 0.0
+        for k, (coarse, fine) in enumerate(zip(few, batches(max_age), strict=True)):
+            weight = None if weights is None else weights[k : k + 1]
+            fall += scale * float((coarse.values(price, weight) - fine.values(price, weight))[0])
+        if fall <= tolerance * bound:
+            return bound - fall, price
 
 
 def proven_relaxation(scenario: Scenario) -> Relaxation:

@@ -25,6 +25,7 @@ _BUILT_IN = {
     "pf": ("#EE7733", "--"),
     "longest-queue": ("#8C6D31", ":"),
     "max-weight": ("#AA3377", "--"),
+    "olla": ("#117733", ":"),
     "whittle": ("#56B4E9", "--"),
     "mgf": ("#0072B2", "--"),
     "online-mgf": ("#D55E00", "-"),

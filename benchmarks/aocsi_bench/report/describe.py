@@ -33,8 +33,11 @@ def describe(scenario: Scenario, seed: int, episode: int) -> str:
         starts = ", ".join(map(str, scenario.changes))
         lines.append(f"Statistics change at episodes {starts}; these are episode {episode}'s.")
     lines += ["", _reference_table(current)]
-    if scenario.task != "throughput":
-        lines += ["", "The Whittle indices below are those for throughput alone."]
+    if scenario.task != "throughput" or scenario.rate_choice or scenario.feedback_delay:
+        lines += [
+            "",
+            "The Whittle indices below are those for throughput alone, in the plain model.",
+        ]
     classes = user_classes_of(current.users)
     for user_class, channel in enumerate(classes.channels[:_MAX_CLASSES]):
         users = np.flatnonzero(classes.of_user == user_class).tolist()

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from aocsi_agents import Problem
 from aocsi_bench.processes.child import scratch_folder
 from aocsi_bench.rollout.protocol import Protocol
 from aocsi_bench.rollout.recorder import EpisodeRecorder
@@ -107,4 +108,6 @@ def _present_run() -> tuple[Path | None, int, Protocol, bool]:
 
 def _described(scenario: Scenario) -> str:
     sizes = f"N={scenario.n_users}, M={scenario.budget}, H={scenario.horizon}"
-    return f"{scenario.name} ({sizes}, max_age={scenario.max_age}, {scenario.task})"
+    keys = Problem.of(scenario).task.items()
+    settings = ", ".join([scenario.task, *(f"{k}={v}" for k, v in keys if not isinstance(v, list))])
+    return f"{scenario.name} ({sizes}, max_age={scenario.max_age}, {settings})"

@@ -21,6 +21,7 @@ from aocsi_gym.model.user_classes import user_classes_of
 _MAX_AGE, _MAX_HORIZON = 64, 512  # as far as the planning looks
 _MAX_WORK = 2**21  # classes × ages × (states × extra states)²; beyond it, all weights are 0
 _TOLERANCE = 1e-3
+NO_EXTRA_WEIGHTS = ExtraStateWeights(np.zeros(0, np.uint32), np.zeros((2, 0)))
 
 
 class ControlWeights(NamedTuple):
@@ -35,10 +36,11 @@ class ControlWeights(NamedTuple):
 @lru_cache(maxsize=16)
 def control_weights_of(scenario: Scenario) -> ControlWeights:
     """Return the weights for an unchanging scenario. All are 0 where none can be worked out."""
-    relaxation, chains = Relaxation(scenario.extensions), user_classes_of(scenario.chains)
+    planners, chains = Relaxation(scenario.extensions).planners, user_classes_of(scenario.chains)
+    relaxation = Relaxation([each.extension for each in planners if each.IN_CONTROL_VARIATE])
     classes, planners = relaxation.user_classes(scenario.chains), relaxation.planners
     (n_classes, width), levels = classes.rates.shape, relaxation.n_extra_states
-    extra = ExtraStateWeights(np.zeros(0, np.uint32), np.zeros((2, 0))) if levels > 1 else None
+    extra = NO_EXTRA_WEIGHTS if levels > 1 else None
     too_large = n_classes * _MAX_AGE * (width * levels) ** 2 > _MAX_WORK
     if too_large or not scenario.is_markov or not all(p.HAS_CONTROL_VARIATE for p in planners):
         return ControlWeights(0 * chains.rates[None], 0 * chains.rates, np.zeros(1), extra)
@@ -48,7 +50,9 @@ def control_weights_of(scenario: Scenario) -> ControlWeights:
     arms, slots_left = arms.weighted(dual.weights), np.unique(np.geomspace(1, horizon, 12).round())
     fresh = _values_at_age_one(arms, dual.price, slots_left, levels)  # [left, class, extra, state]
     fresh -= np.einsum("tks,ks->tk", fresh[:, :, 0], classes.stationary)[..., None, None]
-    earned = any(planner.SCORED_ON_EARNINGS for planner in planners) * arms.rates[:, None]
+    earned = np.zeros((n_classes, 1, width))
+    if any(planner.SCORED_ON_EARNINGS for planner in planners):
+        earned = relaxation.earnings(arms.rates, 1).swapaxes(0, 1)
     taper = _taper(np.concatenate([0 * fresh[:1], fresh]) + earned, users.start)
     taper = np.interp(range(horizon + 1), [0, *slots_left], taper)
     found = fresh[-1] + earned

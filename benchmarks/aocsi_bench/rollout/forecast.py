@@ -7,7 +7,7 @@ from numpy import uint32
 
 from aocsi_agents.planning.planner import ExtraStateWeights
 from aocsi_agents.planning.relaxation import Relaxation
-from aocsi_bench.rollout.control_variate import control_weights_of
+from aocsi_bench.rollout.control_variate import NO_EXTRA_WEIGHTS, control_weights_of
 from aocsi_gym import Scenario
 from aocsi_gym.model.user_classes import UserClasses
 from aocsi_gym.primitives.jit import inlined_kernel, lean_kernel
@@ -32,13 +32,8 @@ class Forecast(NamedTuple):
 
 def new_forecast(classes: UserClasses, scenario: Scenario) -> Forecast:
     """Return the tables for a simulator with these channels, whose first env plays `scenario`."""
-    weights, width, earnings = (
-        control_weights_of(scenario),
-        classes.rates.shape[1],
-        classes.rates[None],
-    )
-    for planner in Relaxation(scenario.extensions).planners:
-        earnings = planner.earnings(earnings, len(weights.found))
+    weights, width = control_weights_of(scenario), classes.rates.shape[1]
+    earnings = Relaxation(scenario.extensions).earnings(classes.rates, len(weights.found))
     found, start = np.zeros(earnings.shape), np.zeros(classes.rates.shape)
     first_envs = tuple(map(slice, weights.start.shape))  # other envs may have further classes
     found[:, *first_envs], start[first_envs] = weights.found, weights.start
@@ -53,7 +48,7 @@ def new_forecast(classes: UserClasses, scenario: Scenario) -> Forecast:
         found.ravel(),
         start.ravel(),
         weights.taper,
-        weights.extra,
+        weights.extra or (NO_EXTRA_WEIGHTS if len(earnings) > 1 else None),
     )
 
 

@@ -6,14 +6,14 @@ from itertools import groupby
 import numpy as np
 
 from aocsi_agents import Agent, Problem, TableAgent
-from aocsi_agents.base import inherits
+from aocsi_agents.base import inherits, uses_olla
 from aocsi_agents.index.agent import IndexAgent
 from aocsi_agents.learners.learner import Learner
-from aocsi_agents.policy import BatchAgent
+from aocsi_agents.policy import BatchAgent, Policy
 from aocsi_bench.rollout.compiled import play_compiled
 from aocsi_bench.rollout.episode_log import EpisodeLog
 from aocsi_bench.rollout.recorder import EpisodeRecorder
-from aocsi_gym import AoCSISchedEnv
+from aocsi_gym import AoCSISchedEnv, OllaAction
 from aocsi_gym.env import simulator_of
 from aocsi_gym.model.user_classes import UserClasses, user_classes_of
 from aocsi_gym.wrappers.batch import EnvBatch
@@ -53,7 +53,8 @@ def play_episode(agent: Agent, env: AoCSISchedEnv, recorder: EpisodeRecorder) ->
     """Play the episode that `env` was just reset to: compiled if possible, else step by step."""
     learning = recorder.log.phase == "train"
     default_observe = inherits(agent, "observe", Agent, Learner)
-    if isinstance(agent, IndexAgent) and inherits(agent, "act", IndexAgent) and default_observe:
+    has_table = isinstance(agent, IndexAgent) and agent.delegate is None and default_observe
+    if isinstance(agent, IndexAgent) and has_table and inherits(agent, "act", IndexAgent):
         play_compiled(agent, recorder, learning and agent.training)
     elif isinstance(agent, TableAgent) and (player := agent._compiled()):
         play_compiled(player, recorder, learning and agent.training)
@@ -66,11 +67,14 @@ def play_stepwise(agent: Agent, env: AoCSISchedEnv, learning: bool) -> None:
     """Play one episode in the plain Gymnasium loop. If `learning`, call `agent.observe` too."""
     simulator = simulator_of(env)
     obs, info = simulator.observations[0].copy(), simulator.info_between_slots()
+    step = OllaAction(env).step if uses_olla(agent, env.scenario) else env.step
     for _ in range(env.scenario.horizon):
-        mask = agent.act(obs, info)
+        action = agent.act(obs, info)
         try:
-            next_obs, reward, _, _, next_info = env.step(mask)
+            next_obs, reward, _, _, next_info = step(action)
         except ValueError as error:
+            if env.scenario.rate_choice:
+                raise _bad_action(agent, error) from None
             raise ValueError(
                 f"it returned a bad mask: {error}. For scores, a subset's number or single picks, "
                 'use Policy(function, form="scores"), "subset" or "sequential"'
@@ -81,16 +85,31 @@ def play_stepwise(agent: Agent, env: AoCSISchedEnv, learning: bool) -> None:
 
 
 def _play_batched(agent: BatchAgent, log: EpisodeLog) -> None:
+    olla = uses_olla(agent, log.scenario)
     for _, period in groupby(log.statistics, id):
         left = len(list(period))
         while count := min(left, agent.most_lanes):
-            envs = EnvBatch(log.scenario, count, agent.form, agent.features)
+            envs = EnvBatch(log.scenario, count, agent.form, agent.features, olla=olla)
             EpisodeRecorder(log, envs.simulator, by_env=True)
             envs.reset()
             agent.forget()
             while not envs.truncated().any():
-                envs.step(agent.predict(envs.observations(), envs))
+                try:
+                    envs.step(agent.predict(envs.observations(), envs))
+                except ValueError as error:
+                    if olla and isinstance(agent, Policy):
+                        raise _bad_action(agent, error) from error
+                    raise
             left -= count
+
+
+def _bad_action(agent: Agent, error: ValueError) -> ValueError:
+    """Return the error for an action that is not valid under rate choice."""
+    advice = (
+        ". It is taken to choose only users. If it chooses levels too, set chooses_levels = True on "
+        "its class, or use Policy(function, form=..., chooses_levels=True)"
+    )
+    return ValueError(f"it returned a bad action: {error}{advice * (not agent.chooses_levels)}")
 
 
 def _estimation_error(estimate: np.ndarray, classes: UserClasses) -> float:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from aocsi_agents import Agent, Problem, TableAgent
-from aocsi_agents.base import check_support, inherits
+from aocsi_agents.base import check_support, inherits, uses_olla
 from aocsi_agents.policy import BatchAgent, SelfTraining
 from aocsi_agents.sb3.learners import DeepLearner
 from aocsi_bench.agent_specs.adapters import _Function, as_agent, check_usable
@@ -51,6 +51,7 @@ class Outcome:
     irregular: list[int] = field(default_factory=list)  # see `EpisodeLog.irregular`
     validation_slots: int = 0
     sampled: bool = False  # whether the frozen policy sampled its actions
+    olla: bool = False  # whether OLLA chose the frozen policy's levels
     other_way: list[Row] = field(default_factory=list)  # the held-out rows, sampled if it did not
     notices: list[str] = field(default_factory=list)  # about the policy
     scripts: Provenance = field(default_factory=dict)  # that the trainer ran
@@ -113,6 +114,7 @@ def run(
         if returned is not agent:
             give_statistics(policy, held_out.current_statistics(), seed)
         outcome.known_statistics = bool(agent.known_statistics or policy.known_statistics)
+        outcome.olla = uses_olla(policy, scenario)
         policy.freeze()
         policy.training = False
         with in_eval_mode(policy):

@@ -17,13 +17,22 @@ from aocsi_agents.base import checked_flag
 from aocsi_bench.isolation.digests import Provenance, content_digest
 from aocsi_bench.rollout.episode_log import EpisodeLog
 from aocsi_bench.rollout.recorder import EpisodeRecorder, ValidationRecorder
-from aocsi_gym import AoCSISchedVectorEnv, FeatureObservation
+from aocsi_gym import (
+    AoCSISchedVectorEnv,
+    FeatureObservation,
+    OllaAction,
+    ScoresAction,
+    SequentialAction,
+    SubsetAction,
+)
 from aocsi_gym.engine.simulator import Simulator
 from aocsi_gym.env import simulator_of
 from aocsi_gym.wrappers.forms import id_of
 
 if TYPE_CHECKING:
     from aocsi_agents.sb3 import AoCSIVecEnv
+
+_FORM_WRAPPERS = {"scores": ScoresAction, "subset": SubsetAction, "sequential": SequentialAction}
 
 
 class Trial:
@@ -49,7 +58,12 @@ class Trial:
         self.seed, self.problem = log.seed, Problem.of(log.scenario)
 
     def make(
-        self, form: str = "mask", features: bool = False, *, validation: bool = False
+        self,
+        form: str = "mask",
+        features: bool = False,
+        *,
+        validation: bool = False,
+        olla: bool = False,
     ) -> gym.Env:
         """Return a single Gymnasium environment whose slots count against the budget.
 
@@ -57,11 +71,15 @@ class Trial:
             form: The action form: `"mask"`, `"scores"`, `"subset"` or `"sequential"`.
             features: Whether observations are those of `FeatureObservation`.
             validation: Give it fading of its own, and count its slots apart from the budget.
+            olla: Under rate choice, actions choose only users, as under `OllaAction`.
 
         Raises:
             ValueError: If `form` is unknown.
         """
         env = gym.make(id_of(form), scenario=self._log.scenario)
+        if olla:
+            env = OllaAction(gym.make(id_of("mask"), scenario=self._log.scenario))
+            env = _FORM_WRAPPERS[form](env) if form in _FORM_WRAPPERS else env
         self._attach(simulator_of(env), validation)
         return FeatureObservation(env) if features else env
 
@@ -72,6 +90,7 @@ class Trial:
         features: bool = False,
         *,
         validation: bool = False,
+        olla: bool = False,
         **options: Any,
     ) -> gym.vector.VectorEnv:
         """Return a Gymnasium vector environment whose slots count against the budget.
@@ -81,6 +100,7 @@ class Trial:
             form: The action form: `"mask"`, `"scores"`, `"subset"` or `"sequential"`.
             features: Whether observations are those of `FeatureObservation`.
             validation: Give it fading of its own, and count its slots apart from the budget.
+            olla: Under rate choice, actions choose only users, as under `OllaAction`.
             **options: `autoreset_mode`, `max_episode_steps` or `strict`, as for
                 `AoCSISchedVectorEnv`.
 
@@ -91,13 +111,19 @@ class Trial:
         if unknown := options.keys() - {"autoreset_mode", "max_episode_steps", "strict"}:
             raise TypeError(f"a trial's environments take no {min(unknown)}")
         env = AoCSISchedVectorEnv(
-            num_envs, self._log.scenario, form=form, features=features, **options
+            num_envs, self._log.scenario, form=form, features=features, olla=olla, **options
         )
         self._attach(env.simulator, validation)
         return env
 
     def make_sb3(
-        self, num_envs: int, form: str = "mask", features: bool = False, *, validation: bool = False
+        self,
+        num_envs: int,
+        form: str = "mask",
+        features: bool = False,
+        *,
+        validation: bool = False,
+        olla: bool = False,
     ) -> AoCSIVecEnv:
         """Return a Stable-Baselines3 `VecEnv` whose slots count against the budget.
 
@@ -106,13 +132,14 @@ class Trial:
             form: The action form: `"mask"`, `"scores"`, `"subset"` or `"sequential"`.
             features: Whether observations are those of `FeatureObservation`.
             validation: Give it fading of its own, and count its slots apart from the budget.
+            olla: Under rate choice, actions choose only users, as under `OllaAction`.
 
         Raises:
             ValueError: If `form` is unknown.
         """
         from aocsi_agents.sb3 import AoCSIVecEnv
 
-        env = AoCSIVecEnv(self._log.scenario, num_envs, form=form, features=features)
+        env = AoCSIVecEnv(self._log.scenario, num_envs, form=form, features=features, olla=olla)
         self._attach(env.simulator, validation)
         return env
 

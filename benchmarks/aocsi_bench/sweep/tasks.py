@@ -158,6 +158,7 @@ def finished_run(
         "told": outcome.known_statistics,
         "validation_slots": outcome.validation_slots,
         "sampled": outcome.sampled,
+        "olla": outcome.olla,
         "notices": outcome.notices,
     }
     entry |= {name: value for name, value in optional.items() if value}
