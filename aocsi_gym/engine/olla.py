@@ -28,10 +28,9 @@ class Olla(NamedTuple):
     acks_only: bool
     lowest: np.ndarray  # [user] the worst state whose rate is worth sending at
     highest: np.ndarray  # [user] its best state
-    slots: np.ndarray  # [env] the slot that the estimates are for
+    slots: np.ndarray  # [env] the slot that the levels are for
     reports: np.ndarray
     offsets: np.ndarray
-    estimates: np.ndarray  # the state
     levels: np.ndarray
 
 
@@ -55,7 +54,7 @@ def new_olla(
         np.array([user.n_states - 1 for user in scenario.users]),
         np.zeros(num_envs, np.int64),
         *np.zeros((2, *shape)),
-        *np.zeros((2, *shape), np.int32),
+        np.zeros(shape, np.int32),
     )
 
 
@@ -63,7 +62,7 @@ def new_olla(
 def adapt(
     olla: Olla, env: int, slot: int, csi: np.ndarray, answered: np.ndarray, failed: np.ndarray
 ) -> None:
-    """Take in the last step's answers, and set one env's estimates and levels.
+    """Take in the last step's answers, and set one env's levels.
 
     `slot` counts the slots played in the episode. A second call for the same slot changes nothing.
     """
@@ -82,8 +81,8 @@ def adapt(
             offsets[user] += olla.step * (sent > lowest)
         elif answered[user]:
             offsets[user] -= fall * (sent < highest)
-        estimate = min(max(int(np.floor(reports[user] - offsets[user] + 0.5)), 0), highest)
-        olla.estimates[env, user], olla.levels[env, user] = estimate, 1 + max(estimate, lowest)
+        estimate = int(np.floor(reports[user] - offsets[user] + 0.5))
+        olla.levels[env, user] = 1 + min(max(estimate, lowest), highest)
 
 
 @inlined_kernel

@@ -52,7 +52,7 @@ class ScoresAction(_FormWrapper):
     the box are ranked as they are.
 
     With rate choice the box has 2N numbers. Number N + i chooses user i's level: -1..1 is cut into
-    as many equal parts as the user has states, from the lowest rate to the highest.
+    equal parts, one for each state's rate. A state that a user lacks stands for its best.
 
     Args:
         env: An `AoCSISchedEnv`, which may already be wrapped.

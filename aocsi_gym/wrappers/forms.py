@@ -78,7 +78,7 @@ class MaskForm:
 class ScoresForm(MaskForm):
     """The action form with a score per user, of which the M highest are served.
 
-    With levels, N more numbers follow. For each user, -1..1 is cut into equal parts, one per level.
+    With levels, N more numbers follow. -1..1 is cut into equal parts, one for each state.
     """
 
     def _space(self) -> spaces.Space:
@@ -101,7 +101,7 @@ class ScoresForm(MaskForm):
         )
         if self.top_levels is None:
             return masks
-        parts = (numbers[:, self.n_users :].clip(-1, 1) + 1) / 2 * self.top_levels
+        parts = (numbers[:, self.n_users :].clip(-1, 1) + 1) / 2 * self.top_levels.max()
         return masks * np.minimum(parts.astype(np.int8) + 1, self.top_levels)
 
 

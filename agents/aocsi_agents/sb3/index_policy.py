@@ -80,6 +80,8 @@ class IndexPolicy(BasePolicy):
             if they are given stacked frames or normalised raw observations.
     """
 
+    CAN_CHOOSE_LEVELS = False
+
     def __init__(
         self,
         observation_space: spaces.Space,
@@ -93,14 +95,21 @@ class IndexPolicy(BasePolicy):
             raise ValueError("IndexPolicy needs AoCSISched-Scores-v0, with a Box observation")
         if use_sde:
             raise ValueError("IndexPolicy draws users, so use_sde does not apply")
+        if action_space.chooses_levels and not self.CAN_CHOOSE_LEVELS:
+            raise ValueError(
+                "IndexPolicy chooses users and not rates: use ScoresAction(OllaAction(env)), or "
+                "olla=True in a vector environment"
+            )
         super().__init__(observation_space, action_space, **optimizer)
-        self.n_users, self.budget, self.width = action_space.shape[0], action_space.budget, width
+        self.n_users, self.budget, self.width = action_space.n_users, action_space.budget, width
         high = observation_space.high
         self._raw = None  # the layout, if features are still to be made from a raw observation
         if high.max() > 1 or len(high) % self.n_users:
             self._raw = Layout.of_bounds(self.n_users, high)
             if self._raw is None:
-                raise ValueError(_STACKED_ERROR)
+                raise ValueError(
+                    f"{_STACKED_ERROR}. With a feedback delay, use feature observations"
+                )
         self._build(self._raw.n_features if self._raw else len(high) // self.n_users)
         self.optimizer = self.optimizer_class(
             self.parameters(),

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from aocsi_agents.base import Agent, CannotRun, Problem, checked_flag, checked_number
+from aocsi_agents.base import Agent, CannotRun, Problem, checked_flag, checked_number, uses_olla
 from aocsi_agents.planning.relaxation import PLAYABLE_UNAWARE
 from aocsi_agents.policy import SelfTraining
 from aocsi_agents.sb3.extra import require_sb3
@@ -32,6 +32,7 @@ class DeepLearner(SelfTraining, ModelAgent):
         form: The action form, in place of the algorithm's usual one.
         n_envs: The most environments to run side by side.
         tuned: False gives the library's own defaults, raw observations and raw rewards.
+        olla: Under rate choice, let OLLA choose the levels, so that it learns only whom to serve.
         **hyperparameters: Passed to the algorithm, over the defaults.
     """
 
@@ -46,9 +47,11 @@ class DeepLearner(SelfTraining, ModelAgent):
         form: str | None = None,
         n_envs: int | None = None,
         tuned: bool = True,
+        olla: bool = False,
         **hyperparameters: Any,
     ) -> None:
         require_sb3()
+        self.chooses_levels = not checked_flag("olla", olla)
         self.features = self.tuned = checked_flag("tuned", tuned)
         raw = not tuned and "mask" in self.ALLOWED_FORMS
         self.form = form or ("mask" if raw else self.FORM)
@@ -59,7 +62,7 @@ class DeepLearner(SelfTraining, ModelAgent):
         accepted = self._parameters().keys() - {"env", "seed", "problem"}
         for option in hyperparameters:
             if option not in accepted:
-                names = ["form", "n_envs", "tuned", *sorted(accepted)]
+                names = ["form", "n_envs", "tuned", "olla", *sorted(accepted)]
                 raise ValueError(unknown("option", option, names))
         for option in hyperparameters.keys() & {"n_steps", "batch_size", "n_epochs"}:
             if hyperparameters[option] is not None:
@@ -86,7 +89,8 @@ class DeepLearner(SelfTraining, ModelAgent):
         slots = -(-(steps or 1) // self._steps_per_slot)
         if self._any_num_envs and slots * self.n_envs > trial.slots:
             self.n_envs = trial.even_lanes(max(1, trial.slots // (_MIN_UPDATES * slots)))
-        self.fit(trial.make_sb3(self.n_envs, form=self.form, features=self.features), trial.slots)
+        olla = uses_olla(self, self.problem)
+        self.fit(trial.make_sb3(self.n_envs, self.form, self.features, olla=olla), trial.slots)
         return self
 
     def fit(self, env: AoCSIVecEnv, slots: int) -> None:
@@ -242,6 +246,10 @@ class DQN(DeepLearner):
     ALLOWED_FORMS = ("subset", "sequential")
     N_ENVS = 100
 
+    def start(self, problem: Problem, seed: int = 0) -> None:
+        self.chooses_levels &= self.form != "subset"  # with levels, that form is not Discrete
+        super().start(problem, seed)
+
     def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
         return {
             "buffer_size": 200_000,
@@ -303,13 +311,14 @@ class RecurrentPPO(DeepLearner):
 class IndexPPO(PPO):
     """PPO with an index policy: one small network scores every user.
 
+    Under rate choice it has a head for each level too; without `credit`, OLLA chooses the levels.
+
     Args:
         identity: Whether the network tells users apart. Without, its model runs at any N and M.
         credit: Whether each user is credited with its own earnings. Without, this is SB3's PPO with
             `IndexPolicy`, which is the default if a `policy` or a rollout buffer is given.
     """
 
-    supported_extensions = ("replay", "shared_fading", "queues", "fairness")
     ALLOWED_FORMS = ("scores",)
     N_ENVS = 100
     POLICY = "CreditPolicy"
@@ -332,7 +341,9 @@ class IndexPPO(PPO):
             raise ValueError(f"{min(stock)} applies only with credit=False")
         if not self.credit and (not self.identity or self.POLICY != IndexPPO.POLICY):
             raise ValueError("attention and identity=False need credit, and their own policy")
-        super().__init__("scores", n_envs, True, **hyperparameters)
+        if self.credit and hyperparameters.get("olla"):
+            raise ValueError("olla applies only with credit=False; with credit it chooses levels")
+        super().__init__("scores", n_envs, True, **hyperparameters | {"olla": not self.credit})
 
     def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
         from aocsi_agents.sb3.credit import policies
@@ -379,6 +390,7 @@ class IndexPPO(PPO):
 class AttentionPPO(IndexPPO):
     """`IndexPPO` with a network in which each user's index depends on the other users."""
 
+    supported_extensions = ("replay", "shared_fading", "queues", "fairness")
     POLICY = "AttentionPolicy"
 
     def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from aocsi_agents.base import CannotRun, Problem, checked_flag
+from aocsi_agents.base import CannotRun, Problem, checked_flag, uses_olla
 from aocsi_agents.policy import stand_in
 from aocsi_agents.sb3.archive import unzipped, zipped
 from aocsi_agents.sb3.credit.policies import CreditPolicy
@@ -131,7 +131,7 @@ class TrainedModel(ModelAgent):
         super().start(problem, seed)
         policy = getattr(self.model, "policy", self.model)
         if isinstance(policy, CreditPolicy) and not self._steps:
-            self.form, self.features = "scores", True
+            self.form, self.features, self.chooses_levels = "scores", True, True
             if policy.identity:
                 self._check_sizes(policy.n_users, policy.budget)
             if (resized := policy.for_problem(problem)) is not policy:
@@ -139,7 +139,10 @@ class TrainedModel(ModelAgent):
             return
         actions = self.model.action_space
         if isinstance(actions, spaces.Box | spaces.MultiBinary) and len(actions.shape) == 1:
-            self._check_sizes(actions.shape[0], getattr(actions, "budget", problem.budget))
+            self._check_sizes(
+                getattr(actions, "n_users", actions.shape[0]),
+                getattr(actions, "budget", problem.budget),
+            )
         self._check_sizes(*self._notes.get("sizes", (problem.n_users, problem.budget)))
         for envs, highs in self._candidates():
             if envs.form.space == actions and self._observes(highs, self._frames):
@@ -163,11 +166,12 @@ class TrainedModel(ModelAgent):
     def _candidates(self) -> Iterator[tuple[EnvBatch, Blocks]]:
         """Yield an env and its observation bounds for each action form and type of observation.
 
-        It sets `self.form` to each form in turn.
+        It sets `self.form` and `self.chooses_levels` to each in turn.
         """
-        for self.form, features in product(FORMS, (False, True)):
+        levels = {self.problem.rate_choice, False}
+        for self.form, features, self.chooses_levels in product(FORMS, (False, True), levels):
             try:
-                envs = stand_in(self.problem, self.form, features)
+                envs = stand_in(self.problem, self.form, features, uses_olla(self, self.problem))
             except ScenarioError:  # too many subsets
                 continue
             yield envs, {"": envs.observation_space.high}

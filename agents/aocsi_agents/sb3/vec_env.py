@@ -21,8 +21,9 @@ class AoCSIVecEnv(VecEnv):
         form: The action form: `"mask"`, `"scores"`, `"subset"` or `"sequential"`.
         features: Whether to observe as through `FeatureObservation`.
         strict: Whether requesting more than M users raises a `ValueError`.
-        **sizes: Overrides of the scenario's `n_users`, `budget`, `horizon`, `max_age` and
-            `objective`, as in `AoCSISchedEnv`.
+        olla: Under rate choice, whether the actions choose only users, as under `OllaAction`.
+        **sizes: Overrides of the scenario's `n_users`, `budget`, `objective` and so on, as
+            `load_scenario` takes them.
 
     Attributes:
         lanes: The `EnvBatch` that holds the envs.
@@ -41,10 +42,11 @@ class AoCSIVecEnv(VecEnv):
         form: str = "mask",
         features: bool = False,
         strict: bool = False,
+        olla: bool = False,
         **sizes: Any,
     ) -> None:
         self.scenario = load_scenario(scenario, **sizes)
-        self.lanes = EnvBatch(self.scenario, num_envs, form, features, strict)
+        self.lanes = EnvBatch(self.scenario, num_envs, form, features, strict, olla)
         self.simulator, self.form = self.lanes.simulator, self.lanes.form
         super().__init__(int(num_envs), self.lanes.observation_space, self.form.space)
 

@@ -10,7 +10,7 @@ import gymnasium as gym
 import numpy as np
 from stable_baselines3.common import vec_env
 
-from aocsi_gym import DictObservation, FeatureObservation, SequentialAction
+from aocsi_gym import DictObservation, FeatureObservation, OllaAction, SequentialAction
 from aocsi_gym.env import simulator_of
 
 # A step is {"frames": k}, or {"moments": {key: [mean, variance]}, "epsilon", "clip"}. The latter
@@ -21,6 +21,7 @@ Blocks = dict[str, np.ndarray]  # a Dict observation, or any other under the key
 # These wrappers leave observations and actions alone, or show in the model's spaces.
 _UNDERSTOOD = {
     *("FeatureObservation", "DictObservation", "ScoresAction", "SubsetAction", "SequentialAction"),
+    "OllaAction",
     *("Monitor", "TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics"),
     *("ClipAction", "ClipReward", "NormalizeReward", "TransformReward", "RecordVideo"),
     *("VecMonitor", "VecCheckNan", "VecVideoRecorder", "CentredRewards"),
@@ -129,6 +130,8 @@ def _check_single(env: Any, last_obs: Blocks) -> None:
         no_op = name == "FlattenObservation" and env.observation_space == env.env.observation_space
         if isinstance(env, FeatureObservation | DictObservation):
             ours.append(env)
+        if isinstance(env, OllaAction) and not env.has_defaults:
+            check_understood(["OllaAction with another step or target"])
         if isinstance(env, gym.ObservationWrapper | gym.ActionWrapper):
             check_understood([] if no_op else [name])
         elif name not in _UNDERSTOOD and not isinstance(env, gym.RewardWrapper):
@@ -153,4 +156,4 @@ def _picked(env: Any) -> np.ndarray | None:
     """Return flags of the users picked so far in this slot, or None if not the sequential form."""
     while isinstance(env, gym.Wrapper) and not isinstance(env, SequentialAction):
         env = env.env
-    return ~env.action_masks() if isinstance(env, SequentialAction) else None
+    return env._form.picked[0] if isinstance(env, SequentialAction) else None

@@ -1,11 +1,15 @@
-"""PPO in which the choice to serve a user is evaluate by what that user earns.
+"""PPO in which the choice to serve a user is judged by what that user earns.
 
 A user's value is what it earns less a price for each service: the index of the user that it
 displaces. Its advantage is net of its own index, which acts as an entropy bonus does: an index
 stops moving when it equals the gain from serving. So indices keep the order of the gains, and the
 frozen policy loses nothing but the noise.
+
+Under rate choice, the level heads learn from the same advantages, as a duelling Q-network's do. A
+late answer is credited to the slot that sent the packet.
 """
 
+from collections import deque
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,14 +23,20 @@ from aocsi_agents.base import Problem, checked_number
 from aocsi_agents.sb3.credit.cells import Cells
 from aocsi_agents.sb3.credit.policies import CreditPolicy
 
+_LEVEL_NOISE = 0.01  # added to the temperature, so that the levels beside the best stay in use
+
 
 class Rollout(NamedTuple):
     """The collected experience, as arrays indexed `[slot, user]`.
 
-    `rivals` holds the noisy index that each user had to beat, as `draw` returns it.
+    `rivals` holds the noisy index that each user had to beat, as `draw` returns it. `levels` are
+    0 for the unserved, and `shortfalls` say by how much each was valued below the best level.
     """
 
     cells: np.ndarray
+    extras: np.ndarray
+    levels: np.ndarray
+    shortfalls: np.ndarray
     served: np.ndarray
     rivals: np.ndarray
     indices: np.ndarray
@@ -48,6 +58,21 @@ def draw(
     served, last_in = np.zeros(noisy.shape, bool), noisy[envs, picks[:, :1]]
     served[envs, picks], noisy[envs, picks] = True, -np.inf
     return served, np.where(served, noisy.max(1, keepdims=True), last_in)
+
+
+def draw_levels(
+    values: np.ndarray, temperature: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draw a level for each user from the softmax of `values[level - 1, env, user]`.
+
+    Returns:
+        The levels and their shortfalls, both `[env, user]`. Without values, these are 1 and 0.
+    """
+    if not len(values):
+        return np.ones(values.shape[1:], np.int64), np.zeros(values.shape[1:], np.float32)
+    waits = rng.standard_exponential(values.shape, np.float32) + 1e-30
+    drawn = (values - temperature * np.log(waits)).argmax(axis=0)
+    return drawn + 1, values.max(axis=0) - np.take_along_axis(values, drawn[None], 0)[0]
 
 
 def service_log_prob(margins: Tensor, served: Tensor) -> Tensor:
@@ -93,10 +118,12 @@ class CreditPPO(PPO):
         if problem is not None:  # it is None while loading
             cell_arguments = {"kind": Cells.arguments_for(problem)}
             kwargs["policy_kwargs"] = (kwargs.get("policy_kwargs") or {}) | cell_arguments
+        self._memory: Any = None  # the policy's, before the last observation
+        self._unanswered: deque[Rollout] = deque()  # with the next values in place of advantages
         super().__init__(*arguments, **kwargs)
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "problem", "_rollout"]
+        return [*super()._excluded_save_params(), "problem", "_rollout", "_memory", "_unanswered"]
 
     @torch.no_grad()
     def collect_rollouts(
@@ -111,42 +138,70 @@ class CreditPPO(PPO):
         self.policy.temperature.fill_(temperature)
         unit = np.float32(self.problem.rate_table.max(1).mean() or 1)
         few_cells = cells.count <= n_rollout_steps * env.num_envs * cells.n_users
-        table = network.table(np.arange(cells.count)) if few_cells else None
+        table = (
+            network.table(np.arange(cells.count)) if few_cells and network.extra is None else None
+        )
 
-        def evaluate(observations: Any) -> tuple[np.ndarray, ...]:
-            """Return each user's cell, index and value."""
-            user_cells = cells.read(observations)
-            outputs = network(user_cells) if table is None else network.look_up(table, user_cells)
-            return user_cells, *outputs.cpu().numpy()
+        def evaluate(observations: Any, memory: Any) -> tuple[Any, ...]:
+            """Return each user's cell, extras and heads, and the policy's new memory."""
+            user_cells, extras, memory = self.policy.read(observations, memory)
+            heads = (
+                network(user_cells, extras) if table is None else network.look_up(table, user_cells)
+            )
+            return user_cells, extras, heads.cpu().numpy(), memory
 
         callback.on_rollout_start()
-        steps, decays, now = [], [], evaluate(self._last_obs)
+        steps, decays, now = [], [], evaluate(self._last_obs, self._memory)
         for _ in range(n_rollout_steps):
-            before, indices, values = now
-            served, rivals = draw(indices, temperature, cells.budget, rng)
-            new_obs, _, dones, infos = env.step(served.astype(np.float32))
+            before, extras, heads, memory = now
+            served, rivals = draw(heads[0], temperature, cells.budget, rng)
+            levels, shortfalls = draw_levels(heads[2:], temperature + _LEVEL_NOISE, rng)
+            scores, levels = (
+                served.astype(np.float32),
+                served * np.minimum(levels, self.problem.n_states),
+            )
+            new_obs, _, dones, infos = env.step(self._action(scores, levels))
             self._last_obs, self._last_episode_starts = new_obs, dones
+            self._memory = None if dones.any() else memory  # the envs end together
             self.num_timesteps += env.num_envs
             callback.update_locals(locals())
             if not callback.on_step():
                 return False
-            after = now = evaluate(new_obs)
+            after = now = evaluate(new_obs, self._memory)
             if dones.any():
                 self._update_info_buffer(infos, dones)
                 pairs = zip(infos, new_obs, strict=True)
-                after = evaluate(np.stack([i.get("terminal_observation", obs) for i, obs in pairs]))
-            earned = cells.credit(self.problem, before, served, after[0]) / unit
-            next_values = after[2] + surplus(after[1], cells.budget)
-            td_errors = earned + self.gamma * next_values - values - served * indices
-            steps.append(Rollout(before, served, rivals, indices, values, td_errors))
-            decays.append(np.float32(self.gamma * self.gae_lambda) * ~dones[:, None])
+                last = np.stack([info.get("terminal_observation", obs) for info, obs in pairs])
+                after = evaluate(last, memory)
+            next_values = after[2][1] + surplus(after[2][0], cells.budget)
+            step = Rollout(
+                before, extras, levels, shortfalls, served, rivals, *heads[:2], next_values
+            )
+            self._unanswered.append(step)
+            if len(self._unanswered) > cells.delay:
+                step = self._unanswered.popleft()
+                sent = step.levels if cells.chooses_levels else step.served
+                earned = cells.credit(self.problem, step.cells, sent, *after[:2]) / unit
+                gains = step.served * (step.indices - step.shortfalls)
+                td_errors = earned + self.gamma * step.advantages - step.values - gains
+                steps.append(step._replace(advantages=td_errors))
+                decays.append(np.float32(self.gamma * self.gae_lambda) * ~dones[:, None])
+            if dones.any():
+                self._unanswered.clear()
         for at in reversed(range(len(steps) - 1)):
             steps[at].advantages[:] += decays[at] * steps[at + 1].advantages
-        self._rollout = Rollout(*map(np.concatenate, zip(*steps, strict=True)))
+        self._rollout = Rollout(*map(np.concatenate, zip(*steps, strict=True))) if steps else None
         callback.on_rollout_end()
         return True
 
+    def _action(self, scores: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        if not self.policy.cells.chooses_levels:
+            return scores
+        return self.policy.action(torch.as_tensor(scores), torch.as_tensor(levels)).numpy()
+
     def train(self) -> None:
+        if self._rollout is None:  # no answer has come yet
+            return
         optimizer, slots = self.policy.optimizer, len(self._rollout.cells)
         self._update_learning_rate(optimizer)
         for _ in range(self.n_epochs):
@@ -164,10 +219,11 @@ class CreditPPO(PPO):
 
     def _loss(self, batch: Rollout) -> Tensor | None:
         """Return PPO's loss as a mean over users, or None if the policy is beyond `target_kl`."""
-        served, rivals, old_indices, old_values, advantages = (
-            torch.as_tensor(array, device=self.device) for array in batch[1:]
+        levels, old_shortfalls, served, rivals, old_indices, old_values, advantages = (
+            torch.as_tensor(array, device=self.device) for array in batch[2:]
         )
-        indices, values = self.policy.network(batch.cells)
+        heads = self.policy.network(batch.cells, batch.extras)
+        indices, values, by_level = heads[0], heads[1], heads[2:]
         temperature, remaining = float(self.policy.temperature), self._current_progress_remaining
         margins, old_margins = ((array - rivals) / temperature for array in (indices, old_indices))
         log_ratios = service_log_prob(margins, served) - service_log_prob(old_margins, served)
@@ -176,6 +232,9 @@ class CreditPPO(PPO):
             return None
         # With the index in it, as the ratio has no gradient where a user is served for certain.
         value_change = values - old_values + served * (indices - old_indices)
+        if len(by_level):
+            shortfalls = by_level.amax(0) - by_level.gather(0, (levels - 1).clamp(0)[None])[0]
+            value_change = value_change - served * (shortfalls - old_shortfalls)
         if self.clip_range_vf is not None:
             clip = self.clip_range_vf(remaining)  # type: ignore[operator]
             value_change = value_change.clamp(-clip, clip)

@@ -19,10 +19,14 @@ _HEAD_START = 0.5  # of an even share of the top rate: what a weight expects of 
 class Cells:
     """The encoding of (user, last state, age, level) as an integer, which is called a cell.
 
-    The level is a backlog, or a quantised fairness weight.
+    The level is a backlog, or a quantised fairness weight. What feedback adds to the observation
+    would make too many cells, so a network gets it beside them, as `extras`.
 
     Attributes:
         buffer: The longest queue, or 0 without queues.
+        chooses_levels: Whether the network chooses each service's rate too.
+        acks: Whether feedback is ACK-only.
+        delay: The feedback delay, in slots.
     """
 
     n_users: int
@@ -31,6 +35,9 @@ class Cells:
     max_age: int
     buffer: int = 0
     fair: bool = False
+    chooses_levels: bool = False
+    acks: bool = False
+    delay: int = 0
 
     @staticmethod
     def arguments_for(problem: Problem) -> dict[str, int]:
@@ -40,6 +47,9 @@ class Cells:
             "max_age": problem.max_age,
             "buffer": 0 if problem.buffer is None else int(problem.buffer.max()),
             "fair": problem.objective == "fair",
+            "chooses_levels": problem.rate_choice,
+            "acks": problem.feedback == "ack",
+            "delay": problem.feedback_delay,
         }
 
     @property
@@ -62,12 +72,22 @@ class Cells:
         cells = states.reshape(ages.shape).astype(np.int64) + n_states * np.arange(self.n_users)
         cells = cells * max_age + np.minimum(ages, max_age).astype(np.int64) - 1
         if self.fair:
-            levels = self._fair_levels(users[..., -2], users[..., -1])
+            levels = self._fair_levels(users[..., n_states + 1], users[..., n_states + 2])
         elif self.buffer:
             levels = users[..., -1] * self.buffer
         else:
             return cells
         return cells * n_levels + np.rint(levels).astype(np.int64)
+
+    @property
+    def n_extras(self) -> int:
+        """The number of inputs that `extras` gives for each user."""
+        return self.acks + self.delay
+
+    def extras(self, features: np.ndarray) -> np.ndarray:
+        """Return each user's last ACK and whether each slot is in flight, as `[env, user, flag]`."""
+        users = features.reshape(len(features), self.n_users, -1)
+        return (users[..., users.shape[-1] - self.n_extras :] > 0).astype(np.float32)
 
     def _fair_levels(self, totals: np.ndarray, played: np.ndarray) -> np.ndarray:
         """Return the level of each user's fairness weight.
@@ -112,15 +132,34 @@ class Cells:
         return listed, positions[cells]
 
     def credit(
-        self, problem: Problem, before: np.ndarray, served: np.ndarray, after: np.ndarray
+        self,
+        problem: Problem,
+        before: np.ndarray,
+        served: np.ndarray,
+        after: np.ndarray,
+        extras: np.ndarray | None = None,
     ) -> np.ndarray:
-        """Return what each user earned in the slot between the cells `before` and `after`.
+        """Return what each user earned in a slot.
 
         It sums to the reward, except that under fairness it is the rate times the user's weight.
+
+        Args:
+            before: The cells as the slot began.
+            served: Whether each user was served or, under rate choice, at which level.
+            after: The cells in the observation that brought the slot's answers.
+            extras: The `extras` of that observation.
         """
         n_levels = self.shape[-1]
         rates = problem.rate_table.astype(np.float32).ravel()
-        earned = served * rates[after // (self.max_age * n_levels)]
+        reported = after // (self.max_age * n_levels)  # user × n_states + state
+        if self.chooses_levels:
+            sent = (
+                np.arange(self.n_users) * self.n_states + np.minimum(served, problem.n_states) - 1
+            )
+            passed = extras[..., 0] > 0 if self.acks and extras is not None else reported >= sent
+            earned = rates[sent] * (passed & (served > 0))
+        else:
+            earned = served * rates[reported]
         if problem.buffer is None:
             return earned * self.weights(before % n_levels) if self.fair else earned
         backlog = np.rint(before % n_levels * (problem.buffer / self.buffer)).astype(np.float32)

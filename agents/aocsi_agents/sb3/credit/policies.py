@@ -18,42 +18,57 @@ _RECENT = 8  # ages up to this have inputs of their own, as an index need not be
 
 
 class CellNetwork(nn.Module):
-    """Gives each user an index, and the value of leaving it unserved."""
+    """Gives each user an index and the value of leaving it unserved: its first two heads.
 
-    def __init__(self, cells: Cells, width: int, identity: bool, n_outputs: int = 2) -> None:
+    Under rate choice, a further head for each level gives its value, up to a constant. The index
+    is that of the best level.
+    """
+
+    n_heads = 2
+    extra: nn.Linear | None
+
+    def __init__(
+        self, cells: Cells, width: int, identity: bool, n_extras: int = 0, n_hidden_outputs: int = 0
+    ) -> None:
         super().__init__()
-        self.cells = cells
+        self.cells, self.n_heads = cells, 2 + cells.n_states * cells.chooses_levels
         self.identity = nn.Parameter(0.1 * torch.randn(cells.n_users, width)) if identity else None
         self.recent = nn.Parameter(torch.zeros(cells.n_states * _RECENT, width))
         self.first, self.second = nn.Linear(cells.n_states + 2, width), nn.Linear(width, width)
-        self.out = nn.Linear(width, n_outputs)
+        self.out = nn.Linear(width, self.n_heads + n_hidden_outputs)
+        self.extra = nn.Linear(n_extras, width, bias=False) if n_extras else None
         with torch.no_grad():
             self.first.weight.normal_(0, 0.5)
-            self.out.weight[:2].mul_(0.1)
+            self.out.weight[: self.n_heads].mul_(0.1)
 
-    def forward(self, cells: np.ndarray) -> Tensor:
-        """Return the indices and values of `[slot, user]` cells, stacked as `[2, slot, user]`."""
+    def forward(self, cells: np.ndarray, extras: np.ndarray | None = None) -> Tensor:
+        """Return the heads of `[slot, user]` cells with these `extras`, as `[head, slot, user]`."""
+        if extras is not None and extras.size:
+            table = self.table(cells.ravel(), extras.reshape(cells.size, -1))
+            return table.T.reshape(-1, *cells.shape)
         listed, positions = self.cells.distinct(cells)
         return self.look_up(self.table(listed), positions)
 
-    def table(self, listed: np.ndarray) -> Tensor:
+    def table(self, listed: np.ndarray, extras: np.ndarray | None = None) -> Tensor:
         """Return the outputs that depend on one user alone, indexed `[listed cell, output]`."""
         users, states, ages, levels = self.cells.split(listed)
         hidden = self.first(self._tensor(self.cells.inputs(states, ages, levels)))
         recent = self._tensor(states * _RECENT + np.minimum(ages, _RECENT - 1))
         hidden = hidden + self.recent.index_select(0, recent)
+        if extras is not None and self.extra is not None:
+            hidden = hidden + self.extra(self._tensor(extras))
         if self.identity is not None:
             hidden = hidden + self.identity.index_select(0, self._tensor(users))
         table = self._outputs(self.second(hidden.relu_()).relu_(), users, states, ages)
         if not self.cells.fair:
             return table
-        weighted = table[:, :2] * self._tensor(self.cells.weights(levels))[:, None]
-        return torch.cat([weighted, table[:, 2:]], 1)
+        weighted = table[:, : self.n_heads] * self._tensor(self.cells.weights(levels))[:, None]
+        return torch.cat([weighted, table[:, self.n_heads :]], 1)
 
     def look_up(self, table: Tensor, positions: np.ndarray) -> Tensor:
-        """Return indices and values as `forward` does, from each user's row number in `table`."""
-        rows = self._tensor(positions).reshape(1, -1).expand(2, -1)
-        return table[:, :2].T.gather(1, rows).reshape(2, *positions.shape)
+        """Return the heads as `forward` does, from each user's row number in `table`."""
+        rows = self._tensor(positions).reshape(1, -1).expand(self.n_heads, -1)
+        return table[:, : self.n_heads].T.gather(1, rows).reshape(-1, *positions.shape)
 
     def _outputs(
         self, hidden: Tensor, users: np.ndarray, states: np.ndarray, ages: np.ndarray
@@ -73,8 +88,8 @@ class AttentionNetwork(CellNetwork):
 
     recency: Tensor
 
-    def __init__(self, cells: Cells, width: int, identity: bool) -> None:
-        super().__init__(cells, width, identity, 2 + 3 * width)
+    def __init__(self, cells: Cells, width: int, identity: bool, n_extras: int = 0) -> None:
+        super().__init__(cells, width, identity, n_extras, 3 * width)
         first, last = nn.Linear(width, 2 * width), nn.Linear(2 * width, 2 * width)
         self.mix = nn.Sequential(first, nn.ReLU(), last)
         # What a user adds to its query and value; the value must tell who showed which state.
@@ -120,7 +135,8 @@ class CreditPolicy(IndexPolicy):
         identity: Whether each user has a learned embedding. Without, it fits any N and M.
     """
 
-    NETWORK: Callable[[Cells, int, bool], CellNetwork] = CellNetwork
+    NETWORK: Callable[[Cells, int, bool, int], CellNetwork] = CellNetwork
+    CAN_CHOOSE_LEVELS = True
     temperature: Tensor
 
     def __init__(
@@ -133,14 +149,42 @@ class CreditPolicy(IndexPolicy):
         if self._raw:
             raise ValueError(f"{type(self).__name__} needs feature observations")
         self.cells = Cells(self.n_users, self.budget, **self.kind)
-        self.network = self.NETWORK(self.cells, self.width, self.identity)
+        self.network = self.NETWORK(self.cells, self.width, self.identity, self._n_extras())
         self.register_buffer("temperature", torch.ones(()))
+
+    def _n_extras(self) -> int:
+        return self.cells.n_extras
+
+    def read(self, features: np.ndarray, memory: Any = None) -> tuple[np.ndarray, np.ndarray, Any]:
+        """Return the network's cells and extras for a batch of observations, and the new memory.
+
+        `memory` is what the call for the slot before returned, or None as episodes begin. This
+        policy has none.
+        """
+        return self.cells.read(features), self.cells.extras(features), None
+
+    def action(self, scores: Tensor, levels: Tensor) -> Tensor:
+        """Return the scores form's action for `[env, user]` scores, and `levels` if it has them."""
+        if not self.cells.chooses_levels:
+            return scores
+        return torch.cat([scores, ((2 * levels - 1) / self.cells.n_states - 1).to(scores)], 1)
+
+    def _predict(self, observation: Any, deterministic: bool = False) -> Tensor:
+        return self._choose(self._outputs(observation), deterministic)
+
+    def _choose(self, heads: Tensor, deterministic: bool) -> Tensor:
+        logits = heads / self.temperature
+        scores = self._scores(self._draw(logits[0], deterministic))
+        if not self.cells.chooses_levels:
+            return scores
+        noise = 0 if deterministic else torch.empty_like(logits[2:]).exponential_().log()
+        return self.action(scores, (logits[2:] - noise).argmax(0) + 1)
 
     def indices(self, obs: Tensor) -> Tensor:
         return self._outputs(obs)[0] / self.temperature
 
     def predict_values(self, obs: Tensor) -> Tensor:
-        indices, values = self._outputs(obs)
+        indices, values = self._outputs(obs)[:2]
         return values.sum(-1, keepdim=True) + indices.topk(self.budget).values.sum(-1, keepdim=True)
 
     def index_table(self, n_states: int, max_age: int) -> np.ndarray:
@@ -164,9 +208,9 @@ class CreditPolicy(IndexPolicy):
             CannotRun: If the problem's features mean something else.
         """
         for name, needed in Cells.arguments_for(problem).items():
-            if self.kind[name] != needed:
+            if (trained := getattr(self.cells, name)) != needed:
                 raise CannotRun(
-                    f"the model was trained for {name}={self.kind[name]}, and this scenario has "
+                    f"the model was trained for {name}={trained}, and this scenario has "
                     f"{name}={needed}"
                 )
         if self.identity or (problem.n_users, problem.budget) == (self.n_users, self.budget):
@@ -179,7 +223,7 @@ class CreditPolicy(IndexPolicy):
         return policy
 
     def _outputs(self, obs: Tensor) -> Tensor:
-        return self.network(self.cells.read(obs.cpu().numpy()))
+        return self.network(*self.read(obs.cpu().numpy())[:2])
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         extra = {"kind": self.kind, "identity": self.identity}
