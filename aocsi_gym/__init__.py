@@ -8,6 +8,7 @@ from aocsi_gym.env import AoCSISchedEnv
 from aocsi_gym.extensions.shared_fading import SharedChain
 from aocsi_gym.model.channel import Channel, RandomOnOff
 from aocsi_gym.model.checks import ScenarioError
+from aocsi_gym.model.random_rayleigh import RandomRayleigh
 from aocsi_gym.moved import keep_old_modules
 from aocsi_gym.scenario import Scenario
 from aocsi_gym.scenarios import load_scenario, save_scenario, scenario_names
@@ -25,6 +26,7 @@ __all__ = [
     "FeatureObservation",
     "OllaAction",
     "RandomOnOff",
+    "RandomRayleigh",
     "Scenario",
     "ScenarioError",
     "ScoresAction",

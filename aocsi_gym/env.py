@@ -27,8 +27,8 @@ class AoCSISchedEnv(gym.Env[np.ndarray, np.ndarray]):
 
     ## Actions
     A `MultiBinary(N)` mask of users to serve. If it has more than M, a random M are served.
-    With rate choice it is a `MultiDiscrete` level for each user: 0 is not served, and k + 1 sends at
-    the rate of state k. A wrong shape or any other value raises `ValueError` and changes nothing.
+    With rate choice it is a `MultiDiscrete` level for each user: 0 is not served, and k + 1 sends
+    at the rate of state k. A wrong shape or another value raises `ValueError` and changes nothing.
 
     ## Observations
     `Box((2N,), float32)`: each user's last seen state, then its age, capped at `max_age`.
@@ -36,7 +36,7 @@ class AoCSISchedEnv(gym.Env[np.ndarray, np.ndarray]):
     With queues, N backlogs follow, and `info` counts the packets `"sent"` and `"lost"`. Under the
     fair objective, each user's total so far over H follows, then the share of the episode played.
     With ACK-only feedback, the state shown is that whose rate was last answered, and N flags follow
-    for whether it got through. With a feedback delay of d, d blocks of N levels in flight come last.
+    for whether it got through. With a feedback delay of d, d blocks of N levels in flight follow.
     With rate choice or a delay, `info` has each user's level `"served"` in this slot and
     `"answered"` in this step; with rate choice, also whether that packet `"failed"`.
 
@@ -60,7 +60,8 @@ class AoCSISchedEnv(gym.Env[np.ndarray, np.ndarray]):
     - `strict`: raise `ValueError` on more than M requests, instead of dropping some.
     - `render_mode`: `"ansi"`, `"rgb_array"` or None. Any other raises `ValueError`.
     - `objective`: `"throughput"` or `"fair"`, in place of the scenario's.
-    - `**settings`: `rate_choice`, `feedback` or `feedback_delay`, as `load_scenario` takes them.
+    - `**settings`: `rate_choice`, `feedback`, `feedback_delay` or `redraw`, as for
+      `load_scenario`.
 
     A scenario, size or objective that is not valid raises `ScenarioError`.
 
@@ -162,6 +163,13 @@ class AoCSISchedEnv(gym.Env[np.ndarray, np.ndarray]):
         for name, row in simulator.info_rows:
             info[name] = simulator.users[0, row].copy()
         return simulator.observations[0].copy(), reward, False, truncated > 0, info
+
+    @property
+    def episode_scenario(self) -> Scenario:
+        """The current episode's scenario, with its users drawn. PRIVILEGED: it has statistics."""
+        if not self._started:
+            raise gym.error.ResetNeeded("call reset() first, which draws the episode's users")
+        return self._simulator.episode_scenario(0)
 
     def action_masks(self) -> np.ndarray:
         """Return a flag for each value of each user's action, as sb3-contrib expects them.

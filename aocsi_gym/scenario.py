@@ -25,7 +25,8 @@ from aocsi_gym.model.checks import (
     unknown,
     whole_number,
 )
-from aocsi_gym.primitives.draws import statistics_draws
+from aocsi_gym.model.random_rayleigh import RandomRayleigh, RandomUser
+from aocsi_gym.primitives.draws import episode_key, statistics_draws
 
 SIZES = ("budget", "horizon", "max_age")
 _TASK_KEYS = [name for extension in EXTENSIONS if extension.TASK for name in extension.KEYS]
@@ -37,7 +38,7 @@ class Scenario:
     Treat it as immutable. Two scenarios are equal if they pose the same problem, under any names.
 
     Args:
-        users: A `Channel` for each user, or a `RandomOnOff` to draw a channel for each seed. A
+        users: A `Channel` for each user, or a `RandomOnOff` or `RandomRayleigh` to draw one. A
             `SharedChain` stands for all its members.
         budget: Users served per slot (M), in 1..N.
         horizon: Slots per episode (H).
@@ -61,9 +62,10 @@ class Scenario:
         feedback: `"state"` if a service reports the channel's state. With rate choice it may be
             `"ack"`, which reports only whether the packet got through.
         feedback_delay: The slots by which that answer, and the reward, come late: 0 to 32.
+        redraw: When users with ranges are drawn: for each `"seed"`, or for each `"episode"`.
 
     Attributes:
-        users: The channels of episode 1; where they are drawn, those of seed 0. For a member of
+        users: The channels of episode 1; where they are drawn, one draw. For a member of
             a group, its marginal one-step chain.
         units: The same channels, but with one `SharedChain` in place of each group's members.
         templates: The argument `users`, before anything is drawn.
@@ -83,10 +85,12 @@ class Scenario:
         'queues'
     """
 
+    _seed = 0  # with new users in every episode, the seed whose episodes `in_episode` gives
+
     @listing(KEYS)
     def __init__(
         self,
-        users: Iterable[Channel | RandomOnOff | SharedChain],
+        users: Iterable[Channel | RandomUser | SharedChain],
         budget: int,
         horizon: int = 1000,
         max_age: int = 32,
@@ -97,7 +101,9 @@ class Scenario:
         **extension_keys: Any,
     ) -> None:
         keys = with_defaults(extension_keys, KEYS)
-        self.templates = _checked_users("users", users, (Channel, RandomOnOff, SharedChain), keys)
+        self.templates = _checked_users(
+            "users", users, (Channel, RandomOnOff, RandomRayleigh, SharedChain), keys
+        )
         n_users = whole_number(
             "the number of users", sum(map(size_of, self.templates)), 1, MAX_USERS
         )
@@ -180,6 +186,11 @@ class Scenario:
         """The slots by which a service's answer comes late."""
         return self.extension_keys.get("feedback_delay", 0)
 
+    @property
+    def redraws(self) -> bool:
+        """Whether every episode has new users."""
+        return "redraw" in self.extension_keys
+
     @cached_property
     def top_levels(self) -> np.ndarray | None:
         """Each user's highest level, which is its number of states; None without rate choice."""
@@ -229,20 +240,29 @@ class Scenario:
         """Return this scenario with its random statistics drawn and fixed.
 
         Args:
-            seed: Decides each `RandomOnOff` user's channel and each shuffled group's order. A
-                scenario with neither is returned as it is.
+            seed: Decides the channel of each user with ranges, and each shuffled group's order. A
+                scenario with neither is returned as it is. With new users in every episode nothing
+                is fixed, but `in_episode` then gives the users of this seed's episodes.
 
         Raises:
             ScenarioError: If the seed is needed and is not a whole number of at least 0.
         """
+        if self.redraws:
+            seeded = copy.copy(self)
+            seeded._seed = whole_number("seed", seed, 0)
+            return seeded
         return self.replaced(users=self._draw(seed)) if self.is_drawn else self
 
     def in_episode(self, episode: int) -> Scenario:
-        """Return the scenario with the channels of one episode, and without `changes`.
+        """Return the scenario with the channels of one episode, and without `changes` or `redraw`.
 
         Args:
             episode: The number of the episode, counting from 1.
         """
+        if self.redraws:
+            return scenario_of_episode(
+                self, episode_key(self._seed, whole_number("episode", episode, 1))
+            )
         return self._periods[max(start for start in self._periods if start <= episode)]
 
     def resized(
@@ -332,7 +352,9 @@ class Scenario:
         """
         fields = {name: getattr(self, name) for name in (*SIZES, "name", "description", "changes")}
         fields["users"] = self.templates
-        return Scenario(**fields | self.extension_keys | changed)
+        scenario = Scenario(**fields | self.extension_keys | changed)
+        scenario._seed = self._seed
+        return scenario
 
     @cached_property
     def _periods(self) -> dict[int, Scenario]:
@@ -406,8 +428,13 @@ class Scenario:
         return f"<Scenario {self.name!r}: N={self.n_users}, M={self.budget}, H={self.horizon}>"
 
 
+def scenario_of_episode(scenario: Scenario, key: int) -> Scenario:
+    """Return a scenario that redraws, with the users of the episode that has this random key."""
+    return scenario.replaced(users=scenario._draw(key), redraw="seed")
+
+
 def _is_drawn(unit: Any) -> bool:
-    return isinstance(unit, RandomOnOff) or (isinstance(unit, SharedChain) and unit.shuffle)
+    return isinstance(unit, RandomUser) or (isinstance(unit, SharedChain) and unit.shuffle)
 
 
 def _has_groups(units: Iterable[Any]) -> bool:

@@ -35,7 +35,7 @@ class AoCSISchedVectorEnv(VectorEnv, RenamedAttributes):
         features: Give the observations of `FeatureObservation`.
         objective: `"throughput"` or `"fair"`, in place of the scenario's.
         olla: With rate choice, the actions only choose users, as under `OllaAction`.
-        **settings: `rate_choice`, `feedback` or `feedback_delay`, as `load_scenario` takes them.
+        **settings: `rate_choice`, `feedback`, `feedback_delay` or `redraw`, as for `load_scenario`.
 
     Raises:
         ScenarioError: If the scenario, a size or the objective is not valid.

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from aocsi_gym import Channel, Scenario, SharedChain
 from aocsi_gym.extensions import EXTENSIONS, KEYS, listing, unsupported, with_defaults
 from aocsi_gym.extensions.base import Extension
+from aocsi_gym.extensions.redraw import Redraw
 from aocsi_gym.layout import Layout
 from aocsi_gym.model.checks import MAX_AGE, MAX_HORIZON, MAX_STATES, MAX_USERS, whole_number
 
@@ -44,6 +45,7 @@ class Problem:
         rate_choice: Whether each service has a level, which chooses its rate.
         feedback: What a service reports: `"state"`, or with rate choice `"ack"`.
         feedback_delay: The slots by which that answer comes late.
+        redraw: `"episode"` if every episode has new users, and otherwise `"seed"`.
 
     Attributes:
         n_users: The number of users (N).
@@ -60,6 +62,7 @@ class Problem:
     rate_choice: bool
     feedback: str
     feedback_delay: int
+    redraw: str
 
     @listing(_KNOWN_KEYS)
     def __init__(
@@ -97,7 +100,15 @@ class Problem:
         Args:
             scenario: The scenario that the agent will play.
             known_statistics: Include the statistics too: `channels`, `units` and any `arrivals`.
+
+        Raises:
+            ValueError: If statistics are asked of a scenario that has new users in every episode.
         """
+        if known_statistics and scenario.redraws:
+            raise ValueError(
+                f"{scenario.name} has new users in every episode, so start an agent with known "
+                "statistics after each reset, on env.unwrapped.episode_scenario"
+            )
         keys = {
             name: value
             for name, value in scenario.extension_keys.items()
@@ -116,7 +127,13 @@ class Problem:
     @cached_property
     def extensions(self) -> tuple[Extension, ...]:
         """The model extensions that the agent knows of, with stand-ins for `lacking_statistics`."""
-        return self.stand_in().extensions if self._given_keys() else ()
+        of_stand_in = self.stand_in().extensions if self._given_keys() else ()
+        return (*of_stand_in, Redraw()) if self.redraws else of_stand_in
+
+    @property
+    def redraws(self) -> bool:
+        """Whether every episode has new users."""
+        return Redraw.asked_for(self.redraw)
 
     @property
     def lacking_statistics(self) -> list[str]:
@@ -132,7 +149,7 @@ class Problem:
 
     @property
     def task(self) -> dict[str, Any]:
-        """The extensions' arguments that all agents know, as plain values. Empty for the paper's."""
+        """The extensions' arguments that all agents know, as plain values."""
         return {
             name: list(value) if KEYS[name].per_user else value
             for extension in self.extensions
@@ -154,6 +171,7 @@ class Problem:
         }
         users = [uniform[rates.tobytes()] for rates in self.rates]
         keys = {name: KEYS[name].stand_in for name in self.lacking_statistics} | self._given_keys()
+        keys.pop("redraw", None)  # the made-up channels have no ranges
         return Scenario(users, self.budget, self.horizon, self.max_age, **keys)
 
     def _given_keys(self) -> dict[str, Any]:
@@ -246,6 +264,9 @@ class Agent:
         self, obs: np.ndarray, info: dict[str, Any], reward: float, next_obs: np.ndarray
     ) -> None:
         """Learn from the slot that followed `act(obs, info)`. By default, do nothing.
+
+        Benchmark runs call it in training. Where every episode has new users they also call it in
+        evaluation, on a copy of the frozen agent that lasts for one episode.
 
         Args:
             obs: The observation that the agent acted on.

@@ -30,6 +30,7 @@ from aocsi_agents.sb3.learners import (
     AttentionPPO,
     IndexPPO,
     MaskablePPO,
+    MemoryPPO,
     RecurrentPPO,
 )
 from aocsi_gym.model.checks import unknown
@@ -58,6 +59,7 @@ AGENTS: dict[str, type[Agent]] = {
     "recurrent-ppo": RecurrentPPO,
     "index-ppo": IndexPPO,
     "attention-ppo": AttentionPPO,
+    "memory-ppo": MemoryPPO,
 }
 
 

@@ -75,13 +75,13 @@ def state_of(every_env: EnvState, env: int) -> EnvState:
 @lean_kernel
 def start(
     every_env: EnvState,
-    env: int,
-    key: int,
     stationary: np.ndarray,
     tables: Tables,
     max_age: int,
     observations: np.ndarray,
     outcome: np.ndarray,
+    env: int,
+    key: int,
 ) -> None:
     """Begin an episode in one environment, with each channel drawn from `stationary` and shown."""
     state, fading = state_of(every_env, env), slot_key(key, FADING, 0)

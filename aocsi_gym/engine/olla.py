@@ -2,8 +2,8 @@
 
 A user's state is estimated as its last report less an offset. The offset rises by `step` after a
 failure, and falls by `step × target / (1 − target)` after a success, so that the share of failed
-packets settles at `target`. With ACK-only feedback the last report is the one that began the episode.
-It reads only what observations and `info` show.
+packets settles at `target`. With ACK-only feedback the last report is the one that began the
+episode. It reads only what observations and `info` show.
 """
 
 from typing import NamedTuple

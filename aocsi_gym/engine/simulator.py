@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from aocsi_gym.engine import dynamics
 from aocsi_gym.engine.recording import Recorder
+from aocsi_gym.extensions.redraw import DrawnUsers
 from aocsi_gym.extensions.shared_fading import true_user_states
 from aocsi_gym.io.active_run import active_harness
 from aocsi_gym.layout import Layout
@@ -38,7 +39,7 @@ from aocsi_gym.model.state import (
 from aocsi_gym.model.user_classes import thresholds_of, user_classes_of
 from aocsi_gym.primitives.draws import UNIFORM_BITS, next_key
 from aocsi_gym.primitives.jit import bound
-from aocsi_gym.scenario import Scenario
+from aocsi_gym.scenario import Scenario, scenario_of_episode
 
 
 class Simulator:
@@ -54,11 +55,13 @@ class Simulator:
         outcome: Each env's `REWARD`, `N_SERVED`, `DROPPED` and `TRUNCATED` in the last step.
         episodes: The number of each env's current episode, counting from 1.
         drawn: Each env's scenario with its random statistics drawn, for all its episodes.
-        current: Each env's scenario in its current episode, after any changes.
+        current: Each env's scenario in its current episode, after any changes. With new users in
+            every episode, both are `scenario` itself; `episode_scenario` has the users.
     """
 
     recorder: Recorder | None = None
     _step: Callable[[], int] | None
+    _start_env: Callable[[int, int], None] | None
     _drops = False  # whether it has had to drop a request
 
     def __init__(self, scenario: Scenario, num_envs: int = 1, strict: bool = False) -> None:
@@ -88,7 +91,8 @@ class Simulator:
         self.outcome = np.zeros((num_envs, 4))
         self.episodes = [0] * num_envs
         self.drawn = [scenario] * num_envs
-        self.current = [scenario.in_episode(1)] * num_envs
+        self.current = [scenario if scenario.redraws else scenario.in_episode(1)] * num_envs
+        self._drawn_users = DrawnUsers(scenario, num_envs) if scenario.redraws else None
         self._build_tables()
 
     @property
@@ -106,6 +110,12 @@ class Simulator:
         part = slice(None) if env is None else env
         arrays = (self.users[part], self.clock[part], self.earned[part], self.sums[part])
         return EnvState(*arrays, self.work, env or 0)
+
+    def episode_scenario(self, env: int) -> Scenario:
+        """Return the unchanging scenario that an env plays in its current episode."""
+        if self._drawn_users is None:
+            return self.current[env]
+        return scenario_of_episode(self.scenario, int(self.clock[env, KEY]))
 
     def true_states(self, env: int) -> np.ndarray:
         """Return the true state of each user's channel, which agents do not see."""
@@ -151,16 +161,20 @@ class Simulator:
             keys, statistics = zip(*self.recorder.episodes(list(generators)), strict=True)
             self._start(dict(zip(generators, keys, strict=True)), statistics)
             return
+        redraws = self._drawn_users is not None
         for env, generator in generators.items():
             seed = seeds and seeds.get(env)
             if isinstance(seed, int):
                 self.episodes[env], self.drawn[env] = 0, self.scenario.for_seed(seed)
-            elif self.drawn[env].is_drawn:  # never seeded
+            elif self.drawn[env].is_drawn and not redraws:  # never seeded
                 self.drawn[env] = self.scenario.for_seed(next_key(generator))
             self.episodes[env] += 1
         self._start(
             {env: next_key(generator) for env, generator in generators.items()},
-            [self.drawn[env].in_episode(self.episodes[env]) for env in generators],
+            [
+                self.scenario if redraws else self.drawn[env].in_episode(self.episodes[env])
+                for env in generators
+            ],
             csi,
             aocsi,
         )
@@ -177,14 +191,34 @@ class Simulator:
         for env, scenario in zip(keys, statistics, strict=True):
             changed |= scenario.users is not self.current[env].users
             self.current[env] = scenario
-        if changed:
+        if self._drawn_users is not None:
+            self._draw_users(self._drawn_users, keys)
+        elif changed:
             self._build_tables()
-        every_env, max_age = self.state(), self.scenario.max_age
+        if self._start_env is None:
+            fixed = (self.state(), self._stationary, self.tables, self.scenario.max_age)
+            self._start_env = bound(
+                dynamics.start, *fixed, self.observations, self.outcome, then=(0, 0)
+            )
         for env, key in keys.items():
-            start = (every_env, env, key, self._stationary, self.tables)
-            dynamics.start(*start, max_age, self.observations, self.outcome)
+            self._start_env(env, key)
             if csi is not None or aocsi is not None:
                 self._fix_start(env, csi, aocsi)
+
+    def _draw_users(self, users: DrawnUsers, keys: Mapping[int, int]) -> None:
+        """Draw new users for the envs of `keys`, and write them into the kernels' tables."""
+        drawn, (n_classes, width) = (
+            users.draw(list(keys), list(keys.values())),
+            self.classes.rates.shape,
+        )
+        edges = thresholds_of(users.classes.transition[drawn])
+        by_class = self.tables.thresholds.reshape(-1, n_classes, width)
+        by_class[:, drawn] = edges.transpose(2, 0, 1)[:-1]
+        self._stationary.reshape(n_classes, width)[drawn] = thresholds_of(
+            users.classes.stationary[drawn]
+        )
+        # The arrays are the same, but new tuples tell a recorder that their content has changed.
+        self.classes, self.tables = self.classes._replace(), self.tables._replace()
 
     def step(self, action: Any, shape: tuple[int, ...], idle: np.ndarray | None = None) -> None:
         """Play one slot in every env. `action`, of the given shape, holds their masks or levels.
@@ -206,10 +240,10 @@ class Simulator:
             self.recorder.slot_played(idle)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_step": None}
+        return vars(self) | {"_step": None, "_start_env": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "info_rows" in state:
+        if "_start_env" in state:
             vars(self).update(state)
         else:  # earlier releases laid the arrays out differently
             vars(self).update(
@@ -232,13 +266,16 @@ class Simulator:
 
     def _build_tables(self) -> None:
         """Build the kernels' tables for the channels that the environments have now."""
-        distinct = {id(scenario.users): scenario.chains for scenario in self.current}
-        chains = [chain for users in distinct.values() for chain in users]
-        self.classes = classes = user_classes_of(chains)
-        width = classes.rates.shape[1]
-        first_rows = (classes.of_user * width).reshape(len(distinct), -1)
-        rows = dict(zip(distinct, first_rows, strict=True))
-        self.users[:, ROW] = [rows[id(scenario.users)] for scenario in self.current]
+        if self._drawn_users is None:
+            distinct = {id(scenario.users): scenario.chains for scenario in self.current}
+            classes = user_classes_of([chain for users in distinct.values() for chain in users])
+            of_users = dict(zip(distinct, classes.of_user.reshape(len(distinct), -1), strict=True))
+            class_of = np.array([of_users[id(scenario.users)] for scenario in self.current])
+        else:
+            classes = self._drawn_users.classes
+            class_of = classes.of_user.reshape(len(self.current), -1)
+        self.classes, width = classes, classes.rates.shape[1]
+        self.users[:, ROW] = class_of * width
         edges = thresholds_of(classes.transition.reshape(-1, width))
         thresholds = np.full((max(width - 1, 1), len(edges)), 2**UNIFORM_BITS)
         thresholds[: width - 1] = edges.T[:-1]
@@ -246,9 +283,10 @@ class Simulator:
         data = {
             extension.NAME: extension.for_channels(self._kernel_data[extension.NAME], classes)
             for extension in self.scenario.extensions
+            if self._kernel_data[extension.NAME] is not None
         }
         self.tables = dynamics.Tables(thresholds, classes.rates.ravel(), **data)
-        self._step = None
+        self._step = self._start_env = None
 
     def _checked_start(self, options: Mapping[str, Any]) -> list[np.ndarray | None]:
         """Return the checked reset options `csi` and `aocsi`, with None for one not given."""
@@ -277,7 +315,7 @@ class Simulator:
         if aocsi is not None:
             users[AGE] = aocsi
             generator = np.random.default_rng(self.clock[env, KEY])
-            for user, channel in enumerate(self.current[env].users):
+            for user, channel in enumerate(self.episode_scenario(env).users):
                 belief = np.linalg.matrix_power(channel.transition, aocsi[user] - 1)
                 edges = thresholds_of(belief[users[CSI, user]])
                 users[TRUE, user] = (next_key(generator) >> (63 - UNIFORM_BITS) >= edges).sum()

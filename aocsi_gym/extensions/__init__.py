@@ -10,6 +10,7 @@ from aocsi_gym.extensions.fairness import Fairness
 from aocsi_gym.extensions.feedback_delay import FeedbackDelay
 from aocsi_gym.extensions.queues import Queues
 from aocsi_gym.extensions.rate_choice import RateChoice
+from aocsi_gym.extensions.redraw import Redraw
 from aocsi_gym.extensions.replay import Replay
 from aocsi_gym.extensions.shared_fading import SharedFading
 
@@ -22,6 +23,7 @@ EXTENSIONS: tuple[type[Extension], ...] = (
     RateChoice,
     Acks,
     FeedbackDelay,
+    Redraw,
 )
 
 KEYS = {name: key for extension in EXTENSIONS for name, key in extension.KEYS.items()}

@@ -154,11 +154,11 @@ class Extension:
         return []
 
     def kernel_data(self, scenario: Scenario, num_envs: int, first_sum: int) -> Any:
-        """Return a NamedTuple of the constants and the state that its kernels need.
+        """Return a NamedTuple of the constants and the state that its kernels need, if any.
 
         `first_sum` is where its `SUMS` begin in `EnvState.sums`.
         """
-        raise NotImplementedError
+        return None
 
     def for_channels(self, data: Any, classes: UserClasses) -> Any:
         """Return its kernel data for when the simulator's tables hold these channels."""

@@ -2,7 +2,7 @@
 
 Scenario key: `feedback_delay = d`. A report has age d + 1 when it arrives.
 Observation: `in_flight_1` to `in_flight_d`, the levels sent that many slots ago. Without rate
-choice, a level is 1. Which of the newest slots a user was served in is its extra state for planners.
+choice, a level is 1. A user's extra state for planners says in which of those slots it was served.
 Reward: what the answered packets earned. The last step also pays all that is still in flight.
 Info: the level at which each user was `served`, and the level that was `answered`.
 """

@@ -29,6 +29,7 @@ from aocsi_gym.model.checks import (
     number_up_to,
     whole_number,
 )
+from aocsi_gym.model.random_rayleigh import RandomRayleigh
 from aocsi_gym.model.state import CHOSEN, EXTRA, EXTRA_LEFT, EXTRA_SERVED, KEY, SLOT, EnvState
 from aocsi_gym.model.user_classes import thresholds_of
 from aocsi_gym.primitives.draws import ARRIVALS, UNIFORM_BITS, draw_bits, slot_key
@@ -197,9 +198,13 @@ def _in_packets(user: Any, packet_size: Any) -> Any:
         raise ScenarioError("packet_size must be positive, got 0")
     if isinstance(user, RandomOnOff):
         if packet_size != 1:
-            raise ScenarioError("drawn users send one packet when ON, so packet_size must be 1")
+            raise ScenarioError(
+                "drawn ON/OFF users send one packet when ON, so packet_size must be 1"
+            )
         return user
     rates = np.floor(user.rates / packet_size * (1 + 1e-12))
+    if isinstance(user, RandomRayleigh):
+        return RandomRayleigh(**user.file_keys() | {"rates": rates[1:]})
     if isinstance(user, SharedChain):
         return SharedChain(user.transition, rates, user.members, user.shuffle)
     return Channel(user.transition, rates)

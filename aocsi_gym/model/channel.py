@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -202,7 +203,9 @@ class Channel:
 
 @dataclass(frozen=True)
 class RandomOnOff:
-    """An ON/OFF user whose statistics are drawn uniformly from ranges, anew for each seed.
+    """An ON/OFF user whose statistics are drawn uniformly from ranges.
+
+    They are drawn for each seed or, if the scenario says `redraw="episode"`, for each episode.
 
     Args:
         mean: The lowest and highest long-run share of slots that are ON.
@@ -215,13 +218,11 @@ class RandomOnOff:
 
     mean: tuple[float, float]
     correlation: tuple[float, float]
+    rates: ClassVar = np.array([0.0, 1.0])
 
     def __post_init__(self) -> None:
         for field in ("mean", "correlation"):
-            ends = _array(field, getattr(self, field))
-            if ends.shape != (2,) or not ends[0] <= ends[1]:
-                raise ScenarioError(f"{field} must be a range [low, high], got {ends.tolist()}")
-            object.__setattr__(self, field, tuple(ends.tolist()))
+            object.__setattr__(self, field, checked_range(field, getattr(self, field)))
         try:  # p and r are bilinear in the two draws, so the corners are the extremes
             for corner in ((0, 0), (0, 1), (1, 0), (1, 1)):
                 self.at(*corner)
@@ -238,11 +239,38 @@ class RandomOnOff:
             along_mean: The position in the range of means, from 0 (lowest) to 1 (highest).
             along_correlation: The position in the range of correlations, likewise.
         """
+        p, r = self._p_and_r(along_mean, along_correlation)
+        return Channel.on_off(round(p, 12), round(r, 12))
+
+    def transitions(self, points: np.ndarray) -> np.ndarray:
+        """Return the matrices of `at` for many points at once, as `[..., state, next state]`.
+
+        Args:
+            points: The arguments of `at`, on the last axis.
+        """
+        matrices = np.empty((*points.shape, 2))
+        matrices[..., 1, 1], matrices[..., 0, 1] = self._p_and_r(points[..., 0], points[..., 1])
+        matrices[..., 0] = 1 - matrices[..., 1]
+        return matrices.clip(0, 1)
+
+    def file_keys(self) -> dict[str, Any]:
+        """Return the keys and values that give this user in a scenario file."""
+        return {"mean": list(self.mean), "correlation": list(self.correlation)}
+
+    def _p_and_r(self, along_mean: Any, along_correlation: Any) -> tuple[Any, Any]:
         mean = self.mean[0] + along_mean * (self.mean[1] - self.mean[0])
         low, high = self.correlation
         correlation = low + along_correlation * (high - low)
         r = mean * (1 - correlation)
-        return Channel.on_off(round(r + correlation, 12), round(r, 12))
+        return r + correlation, r
+
+
+def checked_range(field: str, value: Any) -> tuple[float, float]:
+    """Return `value` as its two ends, or raise `ScenarioError` unless it is `[low, high]`."""
+    ends = _array(field, value)
+    if ends.shape != (2,) or not ends[0] <= ends[1]:
+        raise ScenarioError(f"{field} must be a range [low, high], got {ends.tolist()}")
+    return float(ends[0]), float(ends[1])
 
 
 def checked_rate_table(rates: Any, thresholds_db: Any) -> tuple[np.ndarray, np.ndarray]:

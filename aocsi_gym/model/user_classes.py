@@ -66,6 +66,14 @@ def _fill_powers(transition: np.ndarray, powers: np.ndarray) -> None:
                         )
 
 
+def stationary_distributions(matrices: np.ndarray, n_states: np.ndarray) -> np.ndarray:
+    """Return the stationary distributions, `[user, state]`, of matrices that have just one each."""
+    width = matrices.shape[1]
+    is_state = (np.arange(width) < n_states[:, None])[..., None].astype(float)
+    system = np.eye(width) - matrices.transpose(0, 2, 1) + is_state * is_state.transpose(0, 2, 1)
+    return np.linalg.solve(system, is_state)[..., 0]
+
+
 def thresholds_of(distributions: np.ndarray) -> np.ndarray:
     """Return the cumulative distributions, scaled to integers to compare with uniform draws.
 

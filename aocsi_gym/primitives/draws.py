@@ -43,6 +43,13 @@ def statistics_draws(seed: int, n_users: int) -> np.ndarray:
     return out
 
 
+def episode_key(seed: int, episode: int) -> int:
+    """Return the key of an env's `episode`, counting from 1, after `reset(seed=seed)`."""
+    generator = np.random.default_rng(seed)
+    generator.bit_generator.advance(episode - 1)  # type: ignore[attr-defined]
+    return next_key(generator)
+
+
 def next_key(generator: np.random.Generator) -> int:
     """Return a new key from the generator's raw stream, which is stable across NumPy releases."""
     return int(generator.bit_generator.random_raw()) >> 1

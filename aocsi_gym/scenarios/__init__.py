@@ -42,6 +42,7 @@ def load_scenario(
     rate_choice: bool | None = None,
     feedback: str | None = None,
     feedback_delay: int | None = None,
+    redraw: str | None = None,
 ) -> Scenario:
     """Return a built-in scenario or the one in a file, optionally with other settings.
 
@@ -56,6 +57,7 @@ def load_scenario(
         rate_choice: Whether the action chooses a rate for each user.
         feedback: `"state"` or `"ack"`.
         feedback_delay: The slots by which answers come late.
+        redraw: When users with ranges are drawn: for each `"seed"`, or for each `"episode"`.
 
     Raises:
         ScenarioError: If there is no such scenario, or if the file or a setting is not valid.
@@ -69,7 +71,7 @@ def load_scenario(
     """
     found = _find(scenario).resized(n_users, budget, horizon)
     keys = {"max_age": max_age, "objective": objective, "rate_choice": rate_choice}
-    keys |= {"feedback": feedback, "feedback_delay": feedback_delay}
+    keys |= {"feedback": feedback, "feedback_delay": feedback_delay, "redraw": redraw}
     changed = {name: value for name, value in keys.items() if value is not None}
     return found.replaced(**changed) if changed else found
 

@@ -9,6 +9,7 @@ from aocsi_gym.extensions import KEYS
 from aocsi_gym.extensions.shared_fading import SharedChain
 from aocsi_gym.model.channel import Channel, RandomOnOff
 from aocsi_gym.model.checks import MAX_USERS, ScenarioError, whole_number
+from aocsi_gym.model.random_rayleigh import RandomRayleigh, RandomUser
 from aocsi_gym.scenario import SIZES, Scenario
 
 _Group = dict[str, Any]
@@ -22,6 +23,23 @@ def _from_snr_db(transition: Any, snr_db: list[float], bandwidth: float = 1.0) -
     return Channel.from_snr(transition, 10 ** (np.array(snr_db) / 10), bandwidth)
 
 
+def _from_doppler(**keys: Any) -> Channel | RandomRayleigh:
+    return RandomRayleigh(**keys) if _has_ranges(keys) else Channel.from_doppler(**keys)
+
+
+def _level_crossing(**keys: Any) -> Channel:
+    if _has_ranges(keys):
+        raise ScenarioError(
+            "with n_states the rates depend on the SNR, so it cannot be drawn; write "
+            'rates = "cqi", or rates and thresholds_db, in place of n_states'
+        )
+    return Channel.rayleigh(**keys)
+
+
+def _has_ranges(keys: dict[str, Any]) -> bool:
+    return isinstance(keys["mean_snr_db"], list) or isinstance(keys["doppler_hz"], list)
+
+
 # Each way to specify a channel: its required keys, its optional keys, and its constructor.
 _CHANNEL_FORMATS: list[tuple[tuple[str, ...], set[str], Callable[..., Any]]] = [
     (("p", "r"), set(), Channel.on_off),
@@ -29,8 +47,8 @@ _CHANNEL_FORMATS: list[tuple[tuple[str, ...], set[str], Callable[..., Any]]] = [
     (("transition", "snr"), {"bandwidth"}, Channel.from_snr),
     (("transition", "snr_db"), {"bandwidth"}, _from_snr_db),
     (("transition", "power", "noise"), {"bandwidth"}, Channel.from_power),
-    (("mean_snr_db", "doppler_hz", "slot_s", "n_states"), set(), Channel.rayleigh),
-    (("mean_snr_db", "doppler_hz", "slot_s", "rates"), {"thresholds_db"}, Channel.from_doppler),
+    (("mean_snr_db", "doppler_hz", "slot_s", "n_states"), set(), _level_crossing),
+    (("mean_snr_db", "doppler_hz", "slot_s", "rates"), {"thresholds_db"}, _from_doppler),
     (("transition", "rates", "members"), {"shuffle"}, SharedChain),
     (("mean", "correlation"), set(), RandomOnOff),
 ]
@@ -57,6 +75,10 @@ def build_scenario(file: dict[str, Any], default_name: str) -> Scenario:
         changes=changes,
         **keys,
     )
+    if scenario.redraws and "statistics_seed" in file:
+        raise ScenarioError(
+            'statistics_seed fixes the users, and redraw = "episode" draws new ones'
+        )
     return scenario.for_seed(file["statistics_seed"]) if "statistics_seed" in file else scenario
 
 
@@ -78,7 +100,7 @@ def _size(group: _Group) -> int:
     return group.get("count", 1) * len(group.get("members") or [0])
 
 
-def _channel(group: _Group) -> Channel | RandomOnOff | SharedChain:
+def _channel(group: _Group) -> Channel | RandomUser | SharedChain:
     given = {key: value for key, value in group.items() if key not in ("count", *_PER_USER_KEYS)}
     for required, optional, build in _CHANNEL_FORMATS:
         if set(given) - optional == set(required):

@@ -9,10 +9,12 @@ import numpy as np
 
 from aocsi_gym.extensions import EXTENSIONS, KEYS
 from aocsi_gym.extensions.shared_fading import SharedChain, leaders
-from aocsi_gym.model.channel import Channel, RandomOnOff
+from aocsi_gym.model.channel import Channel
+from aocsi_gym.model.random_rayleigh import RandomRayleigh, RandomUser
 from aocsi_gym.scenario import SIZES, Scenario
 
 FORMAT_VERSION = max(extension.FORMAT_VERSION for extension in EXTENSIONS)
+_RAYLEIGH_RANGES_VERSION = 3
 
 
 def format_scenario(scenario: Scenario, user_notes: Sequence[str] | None = None) -> str:
@@ -21,6 +23,8 @@ def format_scenario(scenario: Scenario, user_notes: Sequence[str] | None = None)
     Each of `user_notes` becomes a comment above its user.
     """
     version = max((extension.format_version() for extension in scenario.extensions), default=1)
+    if RandomRayleigh in map(type, scenario.templates):
+        version = max(version, _RAYLEIGH_RANGES_VERSION)
     lines = [f"format_version = {version}", f"name = {_toml(scenario.name)}"]
     if scenario.description:
         lines.append(f"description = {_toml(scenario.description)}")
@@ -70,9 +74,9 @@ def _assignment(name: str, value: Any) -> str:
     return f"{key.file_key or name} = {(key.write or _toml)(value)}"
 
 
-def _channel(user: Channel | RandomOnOff | SharedChain) -> list[str]:
-    if isinstance(user, RandomOnOff):
-        return [f"mean = {list(user.mean)}", f"correlation = {list(user.correlation)}"]
+def _channel(user: Channel | RandomUser | SharedChain) -> list[str]:
+    if isinstance(user, RandomUser):
+        return [f"{key} = {value}" for key, value in user.file_keys().items()]
     rows, rates = user.transition.tolist(), user.rates.tolist()
     lines = ["transition = [", *(f"    {row}," for row in rows), "]", f"rates = {rates}"]
     if isinstance(user, SharedChain):

@@ -140,6 +140,8 @@ class BeliefObservation(_RawObservationWrapper):
         """
         simulator, n_users = simulator_of(self.env), self._scenario.n_users
         csi, ages = simulator.users[0, CSI], simulator.users[0, AGE]
+        if not simulator.slots[0] or not hasattr(self, "_users"):
+            self._users = simulator.episode_scenario(0).users
         n_states, features = self._scenario.n_states, self._raw_layout.features(observation)
         beliefs = np.delete(features.reshape(n_users, -1), n_states, axis=1)
         if self._scenario.is_shared:
@@ -149,7 +151,7 @@ class BeliefObservation(_RawObservationWrapper):
         elif self._scenario.feedback == "ack":
             beliefs[:, :n_states] = self._beliefs_from_acks(simulator)
         else:
-            for user, channel in enumerate(simulator.current[0].users):
+            for user, channel in enumerate(self._users):
                 power = np.linalg.matrix_power(channel.transition, int(ages[user]))
                 beliefs[user, : channel.n_states] = power[csi[user]]
         return beliefs.clip(0, 1).ravel()
@@ -169,7 +171,7 @@ class BeliefObservation(_RawObservationWrapper):
         if not slot:
             if (users[AGE] > 1).any():
                 raise ValueError("with ACK-only feedback, beliefs need a start at age 1")
-            classes = user_classes_of(simulator.current[0].users)
+            classes = user_classes_of(self._users)
             transition, self._slot = classes.transition[classes.of_user], -1
             self._ack_filter = AckFilter(transition, self._scenario.feedback_delay)
         if slot != self._slot:

@@ -56,6 +56,11 @@ class IndexAgent(Agent):
         self._span: tuple[IndexTable, int] | None = None
         self._served: np.ndarray | None = None
 
+    @property
+    def takes_evidence(self) -> bool:
+        """Whether it learns from the slots that it plays now."""
+        return self.training
+
     def _hand_over(self, delegate: Delegate, seed: int) -> Delegate:
         """Start `delegate` on this problem, and let it play from now on."""
         delegate.start(self.problem, seed)

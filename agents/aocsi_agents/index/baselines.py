@@ -130,7 +130,7 @@ def proportional_shares(problem: Problem) -> Shares:
 class LongestQueue(ConstantIndexAgent):
     """Serves the greatest backlogs."""
 
-    supported_extensions = ("replay", "shared_fading", "queues")
+    supported_extensions = ("replay", "shared_fading", "queues", "redraw")
 
     def indices(self) -> tuple[np.ndarray, np.ndarray]:
         if self.problem.buffer is None:

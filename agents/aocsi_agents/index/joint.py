@@ -13,7 +13,14 @@ from aocsi_gym.engine.filter import Filter
 class JointMyopic(Agent):
     """Serves the best expected rates, by the exact filter of each group's hidden chain."""
 
-    supported_extensions = ("replay", "shared_fading", "queues", "fairness", "rate_choice")
+    supported_extensions = (
+        "replay",
+        "shared_fading",
+        "queues",
+        "fairness",
+        "rate_choice",
+        "redraw",
+    )
     known_statistics = True
 
     def start(self, problem: Problem, seed: int = 0) -> None:

@@ -16,7 +16,7 @@ class OllaScheduler(StepwiseScheduler):
         target: The share of failed packets to aim for. None takes the tuned default.
     """
 
-    supported_extensions = ("replay", "fairness", "rate_choice", "acks", "feedback_delay")
+    supported_extensions = ("replay", "fairness", "rate_choice", "acks", "feedback_delay", "redraw")
 
     def __init__(self, step: float | None = None, target: float | None = None) -> None:
         self.step = None if step is None else checked_number("step", step, 0, 64)

@@ -5,9 +5,8 @@ import numpy as np
 from aocsi_agents.base import Problem
 from aocsi_agents.index.beliefs import BeliefScheduler
 from aocsi_agents.index.gains import fair_shares
-from aocsi_agents.learners.posterior import stationary_distributions
 from aocsi_gym.engine.ack_filter import condition, predict
-from aocsi_gym.model.user_classes import UserClasses
+from aocsi_gym.model.user_classes import UserClasses, stationary_distributions
 from aocsi_gym.primitives.jit import lean_kernel
 
 _WINDOW, _WINDOW_ENTRIES = 16_000, 2**24  # the latest slots that are fitted; and times users

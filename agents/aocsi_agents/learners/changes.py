@@ -12,7 +12,7 @@ fits them as the true one does, so a user of whom little is known raises no alar
 import numpy as np
 
 from aocsi_agents.index.evidence import unpack
-from aocsi_agents.learners.posterior import stationary_distributions
+from aocsi_gym.model.user_classes import stationary_distributions
 
 _TILTS = np.array([2.7, 0.9, 0.3, 0.1, -0.1, -0.3, -0.9, -2.7])  # for two states, in log-odds
 _AFTER_BAD, _AFTER_GOOD, _OLDER = range(3)

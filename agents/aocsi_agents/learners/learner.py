@@ -45,6 +45,11 @@ class Learner(IndexAgent):
         self._learn_from(states, ages, self._backlog_in(next_obs))
         self._record_earnings(states, ages)
 
+    @property
+    def takes_evidence(self) -> bool:
+        """Whether it learns now. Frozen, it still learns about users who last for one episode."""
+        return self.training or self.problem.redraws
+
     def has_evidence(self) -> bool:
         """Return whether the learner has observed anything since it was started."""
         raise NotImplementedError
@@ -113,7 +118,7 @@ class Learner(IndexAgent):
         return ("slot", "training", *self.SAVED) if self.delegate is None else self.delegate.SAVED
 
     def _learn_from(self, states: np.ndarray, ages: np.ndarray, backlog: np.ndarray | None) -> None:
-        if self.training and self._served is not None:
+        if self.takes_evidence and self._served is not None:
             served = self._served[was_served(ages[self._served] - self.problem.feedback_delay)]
             record_services(self.evidence, served, self._states[served], self._ages[served], states)
             if backlog is not None and self._backlog is not None:

@@ -1,5 +1,10 @@
-"""The optimistic learners of Ornee, Kam and Shroff. Both plan once an episode."""
+"""The optimistic learners of Ornee, Kam and Shroff. Both plan once an episode.
 
+Where every episode has new users, they start afresh in each. So that they can learn within it, it
+is cut into rounds of √H slots, which take the place of the paper's episodes.
+"""
+
+import math
 from typing import ClassVar
 
 import numpy as np
@@ -40,13 +45,35 @@ class OptimisticLearner(Learner):
         self._planned = False
 
     def end_episode(self) -> None:
-        if self.training and self.slot:
-            self.counts += self.evidence.counts
-            self.evidence.counts[...] = 0
-            self.episode += 1
-            self._planned = False
+        if self.problem.redraws:
+            self._forget()
+        elif self.training and self.slot:
+            self._end_round(self.slot)
         self.evidence.totals[WANTED] = 0
         super().end_episode()
+
+    def plan(self) -> tuple[IndexTable, int]:
+        horizon = self.problem.horizon
+        length = math.isqrt(horizon) if self.problem.redraws else horizon
+        if self.slot and self.slot % length == 0:
+            self._end_round(length)
+        table = self._optimistic_table()
+        return table, min(table.end, self.slot - self.slot % length + length)
+
+    def _optimistic_table(self) -> IndexTable:
+        """Return the index table for `self.slot`."""
+        raise NotImplementedError
+
+    def _end_round(self, n_slots: int) -> None:
+        """Learn from the last `n_slots` slots, which are one of the paper's episodes."""
+        self.counts += self.evidence.counts
+        self.evidence.counts[...] = self.evidence.totals[WANTED] = 0
+        self.episode += 1
+        self._planned = False
+
+    def _forget(self) -> None:
+        self.counts[...] = self.evidence.counts[...] = 0
+        self.episode, self._planned = 1, False
 
     def has_evidence(self) -> bool:
         return bool(self.counts.any() or self.evidence.counts.any())
@@ -107,21 +134,24 @@ class OnlineMGF(OptimisticLearner):
         self.price = 0.0
         self._planner = GainPlanner(np.arange(problem.n_users), problem.horizon, self.positive_only)
 
-    def plan(self) -> tuple[IndexTable, int]:
+    def _optimistic_table(self) -> IndexTable:
         if not self._planned:
             centres, radius = self.confidence_sets(self._distinct_ages())
             arms = make_arms(centres, self.problem.rate_table, self.problem.n_states, radius)
             self._planner.use(arms, self.price, self.counts[0, ..., 0].size)
             self._planned = True
-        table = self._planner.table(self.slot)
-        return table, table.end
+        return self._planner.table(self.slot)
 
-    def end_episode(self) -> None:
-        if self.training and self.slot:
-            default = self.problem.rate_table.max() / self.problem.n_users
-            step = (default if self.step_size is None else self.step_size) / self.episode
-            self.price = max(0.0, float(self.price + step * self._excess_demand()))
-        super().end_episode()
+    def _end_round(self, n_slots: int) -> None:
+        default = self.problem.rate_table.max() / self.problem.n_users
+        step = (default if self.step_size is None else self.step_size) / self.episode
+        excess_demand = self.evidence.totals[WANTED] / n_slots - self.problem.budget
+        self.price = max(0.0, float(self.price + step * excess_demand))
+        super()._end_round(n_slots)
+
+    def _forget(self) -> None:
+        self.price = 0.0
+        super()._forget()
 
     def _distinct_ages(self) -> int:
         """Return how many ages to plan for. All later ones have the same gains as the last of them.
@@ -131,10 +161,6 @@ class OnlineMGF(OptimisticLearner):
         by_age = np.ascontiguousarray(self.counts.swapaxes(0, 1))
         first_radius = self.radius_scale * np.sqrt(self._squared_radius())
         return _oldest_narrowed(by_age, self.problem.n_states, first_radius) + 1
-
-    def _excess_demand(self) -> float:
-        """Return this episode's mean number of users with a positive gain, less the budget."""
-        return self.evidence.totals[WANTED] / self.slot - self.problem.budget
 
 
 @lean_kernel
@@ -169,7 +195,7 @@ class OnlineWhittle(OptimisticLearner):
         super().__init__(radius_scale, confidence)
         self.formula = checked_formula(formula)
 
-    def plan(self) -> tuple[IndexTable, int]:
+    def _optimistic_table(self) -> IndexTable:
         problem = self.problem
         if not self._planned:
             centres, radius = self.confidence_sets()
@@ -186,4 +212,4 @@ class OnlineWhittle(OptimisticLearner):
                     indices[user, :, :size] = sweep_price(beliefs, rates)[0]
             self._table = constant_table(indices, np.arange(problem.n_users), problem.horizon)
             self._planned = True
-        return self._table, problem.horizon
+        return self._table

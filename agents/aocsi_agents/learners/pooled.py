@@ -21,14 +21,15 @@ from aocsi_agents.learners.changes import (
 )
 from aocsi_agents.learners.forced_exploration import PROBE_SLOTS, probes_owed, spread_probes
 from aocsi_agents.learners.learner import Learner
-from aocsi_agents.learners.posterior import draw_matrices, stationary_distributions
+from aocsi_agents.learners.population import PopulationLearner
+from aocsi_agents.learners.posterior import draw_matrices
 from aocsi_agents.learners.price_noise import USUAL_PRICE_NOISE, best_price_noise, with_price_noise
 from aocsi_agents.planning.arms import Arms, make_arms
 from aocsi_agents.planning.prices import IndependentUsers
 from aocsi_agents.planning.queues import arm_queues
 from aocsi_agents.planning.relaxation import PLAYABLE_UNAWARE, Relaxation
 from aocsi_gym.model.checks import whole_number
-from aocsi_gym.model.user_classes import matrix_powers
+from aocsi_gym.model.user_classes import matrix_powers, stationary_distributions
 from aocsi_gym.primitives.draws import next_key
 
 _PRIOR = 1.0  # observations a row. Jeffreys' prior for two states: it allows for sticky users
@@ -48,8 +49,8 @@ class PooledMGF(Learner):
     It drops the observations of a user whose channel has changed. Sampling alone would stop serving
     some users for good, so each is also probed now and then: more after a change, or if its probes
     go well. Its gains allow for price noise. Frozen, it plans on the posterior's mean beliefs. With
-    queues it samples arrivals too. With ACKs alone it fits a hidden Markov model instead, and its
-    options do not apply.
+    queues it samples arrivals too. With ACKs alone it fits a hidden Markov model instead, and with
+    new users in every episode a mixture of types. Its options apply to neither.
 
     Args:
         half_life: Slots after which an observation counts half. None forgets only on a change.
@@ -99,8 +100,8 @@ class PooledMGF(Learner):
     def start(self, problem: Problem, seed: int = 0) -> None:
         check_table_size(problem.n_users, problem, backlogs=True)
         super().start(problem, seed)
-        if problem.feedback == "ack":
-            self._hand_over(AckLearner(), seed)
+        if problem.redraws or problem.feedback == "ack":
+            self._hand_over(PopulationLearner() if problem.redraws else AckLearner(), seed)
             return
         self._log_slots = min(problem.horizon, max(1, _BUFFER_ENTRIES // problem.budget))
         self.evidence = new_evidence(

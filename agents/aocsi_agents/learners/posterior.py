@@ -12,6 +12,7 @@ One sweep of the Markov chain makes four types of move, each of which keeps that
 import numpy as np
 
 from aocsi_agents.index.evidence import unpack
+from aocsi_gym.model.user_classes import stationary_distributions
 from aocsi_gym.primitives.jit import kernel, lean_kernel
 
 _LEVELS = 32  # an age is a sum of powers of two below this
@@ -60,14 +61,6 @@ def draw_matrices(
         _move(*shared_args, alpha, mirrored, after - before, np.empty((width, width)))
         draws.append(chains.copy())
     return np.stack(draws)
-
-
-def stationary_distributions(matrices: np.ndarray, n_states: np.ndarray) -> np.ndarray:
-    """Return the stationary distributions, `[user, state]`, of matrices with positive entries."""
-    width = matrices.shape[1]
-    is_state = (np.arange(width) < n_states[:, None])[..., None].astype(float)
-    system = np.eye(width) - matrices.transpose(0, 2, 1) + is_state * is_state.transpose(0, 2, 1)
-    return np.linalg.solve(system, is_state)[..., 0]
 
 
 @kernel

@@ -8,9 +8,9 @@ import numpy as np
 from aocsi_agents.base import Problem
 from aocsi_agents.index.gains import GainPlanner
 from aocsi_agents.index.table import IndexTable
-from aocsi_agents.learners.posterior import stationary_distributions
 from aocsi_agents.learners.simulated_rollouts import simulate_tables
 from aocsi_agents.planning.arms import Arms
+from aocsi_gym.model.user_classes import stationary_distributions
 
 USUAL_PRICE_NOISE = 0.25
 _PRICE_NOISES = (0.0, 0.15, 0.3, 0.5, 0.8)

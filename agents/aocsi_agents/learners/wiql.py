@@ -28,6 +28,7 @@ class WIQL(Learner):
     - An episode's last slot is learned like any other, and the jump to the next start is not.
     - Indices are compared as float32. Ties go to the greater true age, then the lower number.
     - Frozen, it neither explores nor learns.
+    - With new users in every episode it starts afresh in each, frozen or not.
 
     Args:
         discount: Multiplies max Q(next x, ·).
@@ -36,7 +37,7 @@ class WIQL(Learner):
         q: `[user, backlog, age - 1, last state, action]`, as are `visits`. Action 1 is to serve.
     """
 
-    supported_extensions = ("replay", "shared_fading", "queues", "fairness")
+    supported_extensions = ("replay", "shared_fading", "queues", "fairness", "redraw")
     NAME = "wiql"
     SAVED = ("q", "visits", "decisions")
 
@@ -52,6 +53,11 @@ class WIQL(Learner):
         self.q = np.zeros((n_users, levels, problem.max_age, width, 2))
         self.visits, self.decisions = np.zeros(self.q.shape, np.int64), 0
         self._empty = np.zeros(n_users, np.int32)
+
+    def end_episode(self) -> None:
+        if self.problem.redraws:
+            self.q[...] = self.visits[...] = self.decisions = 0
+        super().end_episode()
 
     def has_evidence(self) -> bool:
         return bool(self.visits.any())
@@ -71,7 +77,7 @@ class WIQL(Learner):
         if self.slot >= self.problem.horizon:
             self.end_episode()
         n_users, epsilon, key = len(states), 0.0, 0
-        if self.training:
+        if self.takes_evidence:
             self.decisions += 1
             epsilon, key = n_users / (n_users + self.decisions), next_key(self.rng)
         queued = self._empty if backlog is None else backlog
@@ -83,7 +89,7 @@ class WIQL(Learner):
         return mask
 
     def _learn_from(self, states: np.ndarray, ages: np.ndarray, backlog: np.ndarray | None) -> None:
-        if self.training and self._served is not None:
+        if self.takes_evidence and self._served is not None:
             _update(
                 self.q,
                 self.visits,

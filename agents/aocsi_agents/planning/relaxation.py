@@ -13,6 +13,7 @@ from aocsi_agents.planning.link import DelayPlanner, RateChoicePlanner
 from aocsi_agents.planning.planner import Planner
 from aocsi_agents.planning.prices import IndependentUsers, minimise_dual
 from aocsi_agents.planning.queues import QueuePlanner
+from aocsi_agents.planning.redraw import RedrawPlanner
 from aocsi_agents.planning.shared_fading import SharedFadingPlanner
 from aocsi_gym import Channel
 from aocsi_gym.extensions import can_combine, unsupported
@@ -28,6 +29,7 @@ PLANNERS = {
         RateChoicePlanner,
         AckPlanner,
         DelayPlanner,
+        RedrawPlanner,
     )
 }
 # The extensions in which an agent that only chooses users, knowing nothing of them, still plays a
@@ -40,6 +42,7 @@ WITH_STATE_REPORTS = (
     "fairness",
     "rate_choice",
     "feedback_delay",
+    "redraw",
 )
 PLAYABLE_UNAWARE = (*WITH_STATE_REPORTS, "acks")
 
@@ -98,7 +101,7 @@ class Relaxation:
         return IndependentUsers(arms, start[chosen], horizon)
 
     def extended(self, arms: Arms, users: np.ndarray) -> Arms:
-        """Return plain `arms` under the extensions. `users` has one user's number for each class."""
+        """Return plain `arms` under the extensions. `users` holds one user of each class."""
         for planner in self.planners:
             arms = planner.extend_arms(arms, users)
         return arms

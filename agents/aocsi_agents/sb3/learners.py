@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from aocsi_agents.base import Agent, CannotRun, Problem, checked_flag, checked_number, uses_olla
-from aocsi_agents.planning.relaxation import PLAYABLE_UNAWARE
+from aocsi_agents.planning.relaxation import PLAYABLE_UNAWARE, WITH_STATE_REPORTS
 from aocsi_agents.policy import SelfTraining
 from aocsi_agents.sb3.extra import require_sb3
 from aocsi_agents.sb3.model_agent import ModelAgent
@@ -321,7 +321,7 @@ class IndexPPO(PPO):
 
     ALLOWED_FORMS = ("scores",)
     N_ENVS = 100
-    POLICY = "CreditPolicy"
+    POLICY = ("policies", "CreditPolicy")  # its module in `credit`, and its class
 
     def __init__(
         self,
@@ -340,13 +340,14 @@ class IndexPPO(PPO):
         if self.credit and stock:
             raise ValueError(f"{min(stock)} applies only with credit=False")
         if not self.credit and (not self.identity or self.POLICY != IndexPPO.POLICY):
-            raise ValueError("attention and identity=False need credit, and their own policy")
+            raise ValueError(
+                "attention, memory and identity=False need credit, and their own policy"
+            )
         if self.credit and hyperparameters.get("olla"):
             raise ValueError("olla applies only with credit=False; with credit it chooses levels")
         super().__init__("scores", n_envs, True, **hyperparameters | {"olla": not self.credit})
 
     def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
-        from aocsi_agents.sb3.credit import policies
         from aocsi_agents.sb3.index_policy import IndexPolicy
 
         if not self.credit:
@@ -358,7 +359,7 @@ class IndexPPO(PPO):
             }
         n_steps = max(2, min(round(1000 / n_envs), slots // n_envs // 50))  # 50 updates or more
         return {
-            "policy": getattr(policies, self.POLICY),
+            "policy": self._policy_class(),
             "n_steps": n_steps,
             "batch_size": n_steps * n_envs // (2 - n_steps * n_envs % 2),
             "n_epochs": 2,
@@ -371,6 +372,10 @@ class IndexPPO(PPO):
             "learning_rate": _linear_decay(1e-2),
             "policy_kwargs": {"optimizer_kwargs": {"fused": True}},
         }
+
+    def _policy_class(self) -> Any:
+        module, name = self.POLICY
+        return getattr(importlib.import_module(f"aocsi_agents.sb3.credit.{module}"), name)
 
     def _settings(self, n_envs: int, slots: int) -> dict[str, Any]:
         settings = super()._settings(n_envs, slots)
@@ -390,10 +395,27 @@ class IndexPPO(PPO):
 class AttentionPPO(IndexPPO):
     """`IndexPPO` with a network in which each user's index depends on the other users."""
 
-    supported_extensions = ("replay", "shared_fading", "queues", "fairness")
-    POLICY = "AttentionPolicy"
+    supported_extensions = ("replay", "shared_fading", "queues", "fairness", "redraw")
+    POLICY = ("policies", "AttentionPolicy")
 
     def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
         # At a much lower temperature, users that are always served can leave the others untried.
         overrides = {"learning_rate": _linear_decay(3e-3), "last_temperature": 0.03}
         return super().defaults(n_envs, steps_per_slot, slots) | overrides
+
+
+class MemoryPPO(IndexPPO):
+    """`IndexPPO` with a memory of each user's reports in the episode, and no learned identities."""
+
+    supported_extensions = WITH_STATE_REPORTS
+    POLICY = ("memory", "MemoryPolicy")
+
+    def __init__(self, n_envs: int | None = None, **hyperparameters: Any) -> None:
+        if hyperparameters.pop("identity", False):
+            raise ValueError("memory-ppo has no learned identities")
+        super().__init__(n_envs, identity=False, **hyperparameters)
+
+    def start(self, problem: Problem, seed: int = 0) -> None:
+        if problem.max_age == 1:
+            raise CannotRun("with max_age = 1, observations do not show who has reported")
+        super().start(problem, seed)

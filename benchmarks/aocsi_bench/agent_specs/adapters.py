@@ -124,5 +124,10 @@ class Frozen(Agent):
     def act(self, obs: np.ndarray, info: dict[str, Any]) -> Any:
         return self.learner.act(obs, info)
 
+    def observe(
+        self, obs: np.ndarray, info: dict[str, Any], reward: float, next_obs: np.ndarray
+    ) -> None:
+        self.learner.observe(obs, info, reward, next_obs)
+
     def end_episode(self) -> None:
         self.learner.end_episode()

@@ -21,8 +21,8 @@ def run_notices(runs: _Runs) -> list[str]:
 
 
 def _olla(runs: _Runs) -> list[str]:
-    agents = dict.fromkeys(run["agent"] for run in runs if run.get("olla"))
-    notice = f"Under rate choice, OLLA chose the rates of agents that only choose users: {', '.join(agents)}."
+    agents = ", ".join(dict.fromkeys(run["agent"] for run in runs if run.get("olla")))
+    notice = f"These agents choose only whom to serve, so OLLA chose their rates: {agents}."
     return [notice] if agents else []
 
 

@@ -35,6 +35,10 @@ _NOT_HELD_OUT = (
     "These figures are not held out: both phases replay the same rows, so a learner can memorise "
     "them. Fit the traces again for a scenario that holds rows out."
 )
+_NEW_USERS = (
+    "Every episode has new users, and the random value and the ceiling of those users. The ceiling "
+    "assumes that their statistics are known, so no agent that must learn them can reach it."
+)
 _CEILINGS = {
     "optimum": "the exact optimum",
     "pairs": "the pair bound",
@@ -91,6 +95,7 @@ def ranking_tables(
         notes += [f"{agent} is not ranked: {why}" for agent, why in reasons.items()]
         if not settings.get("held_out", "recording = '''" not in settings.get("definition", "")):
             notes.append(_NOT_HELD_OUT)
+        notes += [_NEW_USERS] * settings.get("redraws", False)
         notes += _budget_notes(runs, settings["episodes"] * settings["horizon"])
         notes += _sampling_notes(runs)
         table = Table(name, caption, [header, *rows], notes, sections=_headings(ranked))

@@ -18,15 +18,19 @@ _SIMULATED_SEED = 2 * HELD_OUT  # no run has it
 
 
 @lru_cache(maxsize=16)
-def random_value(scenario: Scenario) -> float:
+def random_value(scenario: Scenario, episode: int = 0) -> float:
     """Return the mean objective of serving M users at random, in an unchanging Markov scenario.
 
-    It is simulated where there is no `exact_random_value`, as under fairness.
+    It is simulated where there is no `exact_random_value`, as under fairness. If these are the
+    users of one `episode` of many, each with its own simulation, a tenth of the slots will do.
     """
     if (exact := exact_random_value(scenario)) is not None:
         return exact
-    episodes = int(np.clip(_SIMULATED_USER_SLOTS // (scenario.n_users * scenario.horizon), 2, 4000))
-    log = _LogWithThroughputs(scenario, _SIMULATED_SEED, Protocol(episodes, 1), "train")
+    user_slots = _SIMULATED_USER_SLOTS // (10 if episode else 1)
+    episodes = int(np.clip(user_slots // (scenario.n_users * scenario.horizon), 2, 4000))
+    log = _LogWithThroughputs(
+        scenario, _SIMULATED_SEED + 2 * episode, Protocol(episodes, 1), "train"
+    )
     value = np.mean(played_at_random(log))
     throughputs = np.array([row["throughputs"] for row in log.rows])
     planners = Relaxation(scenario.extensions).planners

@@ -14,6 +14,7 @@ from aocsi_gym.model.checks import MAX_TABLE_ENTRIES, whole_number
 from aocsi_gym.model.user_classes import UserClasses, user_classes_of
 from aocsi_gym.scenarios import ScenarioLike
 
+ROUGH = 3e-4  # the tolerance where every episode has new users, and so needs a bound
 _MIXING_TOLERANCE = 1e-10
 _MAX_MIXING_AGE = 10_000
 _FIRST_AGES, _TIGHT, _MAX_WORK = 32, 1e-6, 5 * 10**10  # for `_bound_over_growing_ages`
@@ -36,7 +37,7 @@ def upper_bound(scenario: ScenarioLike, *, seed: int = 0, episode: int = 1) -> f
     Args:
         scenario: A built-in name, a TOML file or a `Scenario`.
         seed: The seed whose channel statistics are used, if they are drawn at random.
-        episode: The episode, from 1, whose statistics are used, if they change.
+        episode: The episode, from 1, whose statistics are used, if they change or are redrawn.
 
     Returns:
         The bound, in the units of the scenario's objective, such as throughput per slot.
@@ -46,7 +47,10 @@ def upper_bound(scenario: ScenarioLike, *, seed: int = 0, episode: int = 1) -> f
             extensions.
         ValueError: If the scenario replays measured traces.
     """
-    return bound_and_price(markov_scenario(scenario, seed, episode))[0]
+    statistics = markov_scenario(scenario := load_scenario(scenario), seed, episode)
+    return (
+        bound_and_price(statistics, ROUGH) if scenario.redraws else bound_and_price(statistics)
+    )[0]
 
 
 def markov_scenario(scenario: ScenarioLike, seed: int, episode: int) -> Scenario:
@@ -65,8 +69,11 @@ def markov_scenario(scenario: ScenarioLike, seed: int, episode: int) -> Scenario
 
 
 @lru_cache(maxsize=16)
-def bound_and_price(scenario: Scenario) -> tuple[float, float]:
-    """Return the Lagrangian bound, and the price at which the dual reaches it."""
+def bound_and_price(scenario: Scenario, tolerance: float = 1e-9) -> tuple[float, float]:
+    """Return the Lagrangian bound, and the price at which the dual reaches it.
+
+    `tolerance` is that of the search for the price. Any price gives a bound.
+    """
     relaxation = proven_relaxation(scenario)
     horizon = scenario.horizon
     independent = [unit for unit in scenario.units if isinstance(unit, Channel)]
@@ -83,11 +90,11 @@ def bound_and_price(scenario: Scenario) -> tuple[float, float]:
         tail = rest and rest * bound_and_price(scenario.resized(horizon=rest))[0]
         return (blocks * _MAX_MIXING_AGE * bound + tail) / horizon, price
     if any(planner.BOUND_AT_ANY_AGE for planner in relaxation.planners):
-        return _bound_over_growing_ages(scenario, relaxation, _TIGHT)
+        return _bound_over_growing_ages(scenario, relaxation, max(tolerance, _TIGHT))
     batches = _independent_users(scenario, independent, relaxation) if independent else []
     for planner in relaxation.planners:
         batches += planner.group_batches(scenario, _MIXING_TOLERANCE)
-    return relaxation.solve(batches, scenario.budget)[:2]
+    return relaxation.solve(batches, scenario.budget, tolerance)[:2]
 
 
 def _bound_over_growing_ages(
@@ -116,8 +123,8 @@ def _bound_over_growing_ages(
 
     if not fits(max_age := _FIRST_AGES):
         raise TooLarge(
-            f"the bound for {scenario.name} needs {work * max_age * len(mixed):,} steps (classes of "
-            f"user × states² × ages × patterns in flight × slots); the limit is {_MAX_WORK:,}"
+            f"the bound for {scenario.name} needs {work * max_age * len(mixed):,} steps (classes "
+            f"of user × states² × ages × patterns in flight × slots); the limit is {_MAX_WORK:,}"
         )
     while True:
         bound, price, weights, _ = relaxation.solve(

@@ -13,6 +13,7 @@ from aocsi_bench.ceilings.baseline import exact_random_value, played_at_random, 
 from aocsi_bench.ceilings.clairvoyant import has_clairvoyant, play_clairvoyant
 from aocsi_bench.ceilings.lagrangian import TooLarge, Unproven, upper_bound
 from aocsi_bench.ceilings.optimum import random_is_optimal
+from aocsi_bench.ceilings.redrawn import episode_references, for_other_lengths
 from aocsi_bench.ceilings.tightest import at_horizon, ceiling
 from aocsi_bench.rollout.episode_log import EpisodeLog
 from aocsi_bench.rollout.phase import episodes_of, play_phase
@@ -68,6 +69,10 @@ def measure_references(
                     play_clairvoyant(recorder.simulator) for _, recorder in episodes
                 )
             ]
+        elif scenario.redraws:
+            env_seed, statistics = protocol.phase(phase, scenario, seed)
+            seeded = scenario.for_seed(env_seed)
+            values = [episode_references(seeded, k + 1) for k in range(len(statistics))]
         else:
             statistics = protocol.phase(phase, scenario, seed)[1]
             for current in statistics:
@@ -141,6 +146,8 @@ def references_as_played(
     references = beyond_budget(references, n_rows)
     if how is None:
         return references
+    if statistics[0].redraws:
+        return for_other_lengths(references, statistics[0], how["lengths"][0], len(statistics))
     train, periods = references[references["phase"] == "train"], periods_of(statistics)
     kinds = {
         id(current): kind for current, kind in zip(statistics, train["best_kind"], strict=False)

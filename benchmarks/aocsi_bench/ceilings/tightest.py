@@ -6,7 +6,7 @@ from typing import NamedTuple
 from aocsi_bench.ceilings.lagrangian import TooLarge, markov_scenario, upper_bound
 from aocsi_bench.ceilings.optimum import optimum
 from aocsi_bench.ceilings.pairs.bound import NO_GAIN, pair_bound
-from aocsi_gym import Scenario
+from aocsi_gym import Scenario, load_scenario
 from aocsi_gym.model.checks import MAX_HORIZON, unknown, whole_number
 from aocsi_gym.scenarios import ScenarioLike
 
@@ -40,11 +40,12 @@ def ceiling(
     Args:
         scenario: A built-in name, a TOML file or a `Scenario`.
         kind: `"optimum"`, `"pairs"` or `"bound"`. By default, the first of those that can be
-            computed, and pairs only if they are below the bound.
+            computed, and pairs only if they are below the bound. With new users in every episode
+            the default is the bound, as in benchmark runs.
         effort: Multiplies the work of searching for the pair ceiling, a few seconds at 1. More
             is never looser. At 0, only multipliers that ship with the package are used.
         seed: The seed whose channel statistics are used, if they are drawn at random.
-        episode: The episode, from 1, whose statistics are used, if they change.
+        episode: The episode, from 1, whose statistics are used, if they change or are redrawn.
 
     Returns:
         The ceiling's value per slot, and its kind.
@@ -64,6 +65,8 @@ def ceiling(
         >>> bound.value == upper_bound(scenario)
         True
     """
+    if (scenario := load_scenario(scenario)).redraws and kind in (None, "bound"):
+        return Ceiling(upper_bound(scenario, seed=seed, episode=episode), "bound")
     scenario = markov_scenario(scenario, seed, episode)
     if kind is not None:
         return Ceiling(at_horizon(scenario, kind, scenario.horizon, effort), kind)

@@ -38,6 +38,7 @@ _BUILT_IN = {
     "maskable-ppo": ("#44AA99", "-."),
     "recurrent-ppo": ("#88CCEE", "-."),
     "index-ppo": ("#AA4499", "-."),
+    "memory-ppo": ("#0077BB", "-."),
     "attention-ppo": ("#EE7733", "-."),
 }
 _OTHERS = ["#661100", "#6699CC", "#117733", "#EE3377", "#555555", "#997700", "#004488", "#EE8866"]

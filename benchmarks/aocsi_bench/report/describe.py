@@ -27,12 +27,17 @@ def describe(scenario: Scenario, seed: int, episode: int) -> str:
     lines += [
         line for extension in reversed(current.extensions) for line in extension.describe(current)
     ]
-    if scenario.is_drawn:
+    if scenario.redraws:
+        lines.append(f"Every episode has new users; these are seed {seed}'s in episode {episode}.")
+        lines.append(
+            "The ceiling assumes that their statistics are known, so no learner reaches it."
+        )
+    elif scenario.is_drawn:
         lines.append(f"Statistics are drawn for each seed; these are seed {seed}'s.")
     if scenario.changes:
         starts = ", ".join(map(str, scenario.changes))
         lines.append(f"Statistics change at episodes {starts}; these are episode {episode}'s.")
-    lines += ["", _reference_table(current)]
+    lines += ["", _reference_table(current, scenario.redraws)]
     if scenario.task != "throughput" or scenario.rate_choice or scenario.feedback_delay:
         lines += [
             "",
@@ -53,7 +58,7 @@ def describe(scenario: Scenario, seed: int, episode: int) -> str:
     return "\n".join(lines)
 
 
-def _reference_table(scenario: Scenario) -> str:
+def _reference_table(scenario: Scenario, is_one_episode: bool) -> str:
     if not scenario.is_markov and not has_clairvoyant(scenario):
         return "Replayed: no ceiling is proven for this objective."
     if not scenario.is_markov:
@@ -62,7 +67,7 @@ def _reference_table(scenario: Scenario) -> str:
     rows = [["random", f"{random_value(scenario):.6f} per slot{simulated}"]]
     try:
         bound, price = bound_and_price(scenario)
-        best = ceiling(scenario)
+        best = ceiling(scenario, "bound" if is_one_episode else None)
         rows.append(["ceiling", f"{best.value:.6f} per slot ({best.kind})"])
         rows += [["upper bound", f"{bound:.6f} per slot"], ["price", f"{price:.6f}"]]
         rows.append(["optimum", f"{optimum(scenario):.6f} per slot"])

@@ -47,7 +47,8 @@ class EpisodeLog:
         self.seed, self.phase = seed, phase
         env_seed, self.statistics = protocol.phase(phase, scenario, seed)
         self.periods = periods_of(self.statistics)
-        self.running = new_running_sums(scenario, len(self.periods))
+        n_episodes = len(self.statistics) + 1 if scenario.redraws else 0
+        self.running = new_running_sums(scenario, len(self.periods), 1, n_episodes)
         self.counts: Any = [0] * 8
         self.newest_recorders: list[tuple[Any, Any]] = []
         self._rows: list[Row] = []

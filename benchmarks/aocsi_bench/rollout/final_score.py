@@ -6,13 +6,13 @@ from contextlib import ExitStack, contextmanager
 
 import numpy as np
 
-from aocsi_agents import Agent, Problem
+from aocsi_agents import Agent
 from aocsi_agents.base import agent_generator
 from aocsi_agents.policy import BatchAgent
 from aocsi_agents.sb3.model_agent import ModelAgent
 from aocsi_bench.isolation.contents import Contents
 from aocsi_bench.rollout.episode_log import EpisodeLog
-from aocsi_bench.rollout.phase import play_phase
+from aocsi_bench.rollout.phase import play_phase, problem_for
 from aocsi_bench.rollout.protocol import Protocol, Row
 from aocsi_gym import Scenario
 
@@ -22,7 +22,7 @@ def give_statistics(policy: Agent, statistics: Scenario, seed: int) -> None:
 
     Otherwise it is left alone, since starting it again would wipe what it has learned.
     """
-    problem = Problem.of(statistics, policy.known_statistics)
+    problem = problem_for(policy, statistics)
     if not hasattr(policy, "problem") or (
         policy.known_statistics and tuple(policy.problem.units or ()) != statistics.units
     ):

@@ -36,13 +36,18 @@ class RunningSums(NamedTuple):
 
     sums: np.ndarray  # [row in progress, sum]
     earned: np.ndarray  # [row in progress, user]
+    # [row in progress, episode] its slots, where every episode has new users; otherwise empty. The
+    # last episode stands for all beyond those planned.
+    by_episode: np.ndarray
 
 
-def new_running_sums(scenario: Scenario, n_periods: int, n_rows: int = 1) -> RunningSums:
-    """Return sums at zero, for `n_rows` rows in progress at once."""
+def new_running_sums(
+    scenario: Scenario, n_periods: int, n_rows: int = 1, n_episodes: int = 0
+) -> RunningSums:
+    """Return sums at zero, for `n_rows` rows in progress at once that tell `n_episodes` apart."""
     size = PERIODS + 2 * n_periods * n_octaves(scenario.horizon)
     size += sum(len(extension.SUMS) for extension in scenario.extensions)
-    return RunningSums(np.zeros((n_rows, size)), np.zeros((n_rows, scenario.n_users)))
+    return RunningSums(*(np.zeros((n_rows, n)) for n in (size, scenario.n_users, n_episodes)))
 
 
 def take_reading(running: RunningSums, row: int, scenario: Scenario) -> dict[str, Any]:
@@ -67,6 +72,9 @@ def take_reading(running: RunningSums, row: int, scenario: Scenario) -> dict[str
     }
     for extension in scenario.extensions:
         reading |= extension.measure_episode(named, reading["objective"])
+    if (slots := running.by_episode[row]).size:
+        reading["episodes"] = {int(k): int(slots[k]) for k in slots.nonzero()[0]}
+        slots.fill(0)
     running.sums[row].fill(0)
     earned.fill(0)
     return reading
@@ -196,6 +204,7 @@ def measure_step(
     outcome: np.ndarray,
     tables: Tables,
     utilities: np.ndarray,
+    episodes: np.ndarray,
     horizon: int,
     periods: np.ndarray,
     first: int,
@@ -204,6 +213,7 @@ def measure_step(
 
     Args:
         utilities: Each environment's `episode_utility` before this step. It is updated.
+        episodes: The position of each one's episode in `running.by_episode`.
         periods: The number of each one's statistics, or a negative number to leave it out.
 
     Returns:
@@ -220,6 +230,8 @@ def measure_step(
             sums[DROPS] += dropped
             utilities[env] = utility
             count_slots(sums, periods[env], horizon, slot, 1)
+            if running.by_episode.size:
+                running.by_episode[row, episodes[env]] += 1
             if sums[SLOTS] >= horizon:
                 return env + 1
     return 0

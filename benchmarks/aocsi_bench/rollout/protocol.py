@@ -25,10 +25,14 @@ class Protocol:
     eval_episodes: int
 
     def phase(self, name: str, scenario: Scenario, seed: int) -> tuple[int, list[Scenario]]:
-        """Return the environment's seed for a phase, and the statistics of each of its episodes."""
+        """Return the environment's seed for a phase, and the statistics of each of its episodes.
+
+        A scenario with new users in every episode stands for all of them: each env draws its own.
+        """
+        in_episode = (lambda _: scenario) if scenario.redraws else scenario.in_episode
         if name == "train":
-            return seed, [scenario.in_episode(k + 1) for k in range(self.episodes)]
-        last = scenario.in_episode(self.episodes)
+            return seed, [in_episode(k + 1) for k in range(self.episodes)]
+        last = in_episode(self.episodes)
         if name == "validation":
             return seed + VALIDATION, [last] * VALIDATION_EPISODES
         return seed + HELD_OUT, [last.for_evaluation] * self.eval_episodes

@@ -9,6 +9,7 @@ import numpy as np
 
 from aocsi_bench.rollout.episode_log import (
     COPIES,
+    EPISODES_STARTED,
     PROCESSES,
     ROWS_CLOSED,
     THREAD_LOCK,
@@ -49,6 +50,7 @@ class EpisodeRecorder:
         )
         self.periods = np.zeros(num_envs, np.int64)  # each env's position in `log.periods`
         self._utilities = np.zeros(num_envs)
+        self._episodes = np.zeros(num_envs, np.int64)  # each env's position in `log.statistics`
         self._keys: dict[int, int] = {}
         self._classes: UserClasses | None = None
         self._tables: Tables | None = None
@@ -80,6 +82,8 @@ class EpisodeRecorder:
         new = [env for env in envs if slots[env] or env not in self._keys]
         with log.locked():
             log.count_ended(self._lengths(new))
+            numbers = log.counts[EPISODES_STARTED] + np.arange(len(new))
+            self._episodes[new] = np.minimum(numbers, len(log.statistics))
             self._keys |= zip(new, log.next_keys(len(new)), strict=True)
             period = log.period()
         self._copied.difference_update(envs)
@@ -104,7 +108,13 @@ class EpisodeRecorder:
             if not self._has_stepped:
                 self._count_abandoned_envs()
             state = (simulator.state(), simulator.outcome, simulator.tables, self._utilities)
-            fixed = (self.forecast, self.running, *state, simulator.scenario.horizon)
+            fixed = (
+                self.forecast,
+                self.running,
+                *state,
+                self._episodes,
+                simulator.scenario.horizon,
+            )
             self._measure = bound(measure_step, *fixed, then=(self.periods, 0))
         periods = self.periods if idle is None else np.where(idle, -1, self.periods)
         while env := self._measure(periods, env):

@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
-from aocsi_agents import Agent, Problem, TableAgent
+from aocsi_agents import Agent, TableAgent
 from aocsi_agents.base import check_support, inherits, uses_olla
 from aocsi_agents.policy import BatchAgent, SelfTraining
 from aocsi_agents.sb3.learners import DeepLearner
@@ -20,7 +20,7 @@ from aocsi_bench.rollout.final_score import (
     in_eval_mode,
     play_the_other_way,
 )
-from aocsi_bench.rollout.phase import play_phase
+from aocsi_bench.rollout.phase import play_phase, problem_for
 from aocsi_bench.rollout.protocol import BUDGET_TOLERANCE, Protocol, Row
 from aocsi_bench.rollout.stopwatch import working_time
 from aocsi_bench.rollout.trial import Trial
@@ -83,7 +83,7 @@ def run(
     held_out = EpisodeLog(scenario, seed, protocol, "eval")
     check_support(agent, scenario.extensions)
     first = held_out.current_statistics() if agent.pretrained else scenario
-    agent.start(Problem.of(first, agent.known_statistics), seed)
+    agent.start(problem_for(agent, first), seed)
     returned: Any = agent
     if agent.pretrained:
         outcome.slots_used = None

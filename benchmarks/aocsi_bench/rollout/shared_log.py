@@ -151,7 +151,8 @@ class SharedEpisodeLog(EpisodeLog):
 def _layout(log: EpisodeLog) -> tuple[list[int], int]:
     """Return the sizes of the counts and of each array of running sums, and a record's bytes."""
     sizes = [len(log.counts), *(array.size for array in log.running)]
-    return sizes, 1024 + 10 * log.running.sums.size
+    episodes_in_a_row = min(log.running.by_episode.size, log.scenario.horizon)
+    return sizes, 1024 + 10 * log.running.sums.size + 12 * episodes_in_a_row
 
 
 def _checksum(content: bytes) -> bytes:

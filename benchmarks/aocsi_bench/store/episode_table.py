@@ -78,6 +78,7 @@ def episode_table(
     )
     adjusted, behind_mgf = value.copy(), frame["mgf"].to_numpy(float) - value
     known, mgf_controls = ~np.isnan(luck + mgf_luck), np.c_[mgf_luck - luck, mgf_luck]
+    known &= mgf_controls[known].any()  # or there is nothing to take out
     for group in frame[known].groupby(["phase", "random"]).groups.values():
         learning = may_learn and training[group[0]]
         adjusted[group] = apply_control_variates(value[group], luck[group, None], learning)

@@ -7,13 +7,16 @@ from dataclasses import asdict
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
+import numpy as np
+
 from aocsi_bench.agent_specs.spec import AgentSpec
 from aocsi_bench.isolation.digests import digest
 from aocsi_bench.rollout.protocol import Protocol
 from aocsi_bench.store.folder import FolderError, RunFolder
 from aocsi_bench.store.provenance import keep_fingerprint
 from aocsi_bench.store.superseded import set_aside
-from aocsi_gym import RandomOnOff, Scenario, SharedChain
+from aocsi_gym import Scenario, SharedChain
+from aocsi_gym.model.random_rayleigh import RandomUser
 from aocsi_gym.scenario import SIZES
 from aocsi_gym.scenarios.writer import format_scenario
 
@@ -28,6 +31,7 @@ def scenario_settings(scenario: Scenario, protocol: Protocol) -> dict[str, Any]:
         **asdict(protocol),
         "held_out": scenario.is_markov or scenario.for_evaluation is not scenario,
         "task": scenario.task,
+        **({"redraws": True} if scenario.redraws else {}),
         "description": scenario.description,
         "fingerprint": scenario_fingerprint(scenario),
         "definition": format_scenario(scenario),
@@ -111,8 +115,10 @@ def scenario_fingerprint(scenario: Scenario) -> str:
     """
 
     def as_text(user: Any) -> str:
-        drawn = isinstance(user, RandomOnOff)
-        numbers = [*user.mean, *user.correlation] if drawn else [*user.transition.flat, *user.rates]
+        drawn = isinstance(user, RandomUser)
+        numbers = np.hstack(
+            list(user.file_keys().values()) if drawn else [user.transition.ravel(), user.rates]
+        )
         group = f" {user.members} {user.shuffle}" if isinstance(user, SharedChain) else ""
         return " ".join(f"{number:.10g}" for number in numbers) + group
 

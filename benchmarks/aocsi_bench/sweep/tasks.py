@@ -12,6 +12,7 @@ import pandas as pd
 
 from aocsi_agents import CannotRun
 from aocsi_bench.agent_specs.spec import ONE_RUN_AT_A_TIME, AgentSpec
+from aocsi_bench.ceilings.redrawn import by_episodes_played
 from aocsi_bench.ceilings.reference_values import (
     beyond_budget,
     how_played,
@@ -129,7 +130,11 @@ def show_live(
     return live_curves(
         log_dir_of(path, key),
         lambda: log.rows,
-        lambda rows: episode_table(key, rows, beyond_budget(references, len(rows))),
+        lambda rows: episode_table(
+            key,
+            rows,
+            by_episodes_played(beyond_budget(references, len(rows)), rows, len(log.statistics)),
+        ),
     )
 
 
@@ -151,6 +156,9 @@ def finished_run(
     optional = {
         "rows": uneven and counts,
         "played": not picks_its_fading(outcome.irregular) and how_played(outcome.rows, statistics),
+        "mixes_episodes": any(
+            row.get("episodes", {}).keys() - {row["episode"] - 1} for row in outcome.rows
+        ),
         "irregular": outcome.irregular,
         "may_learn": outcome.may_learn,
         "not_saved": outcome.not_saved,
@@ -168,6 +176,9 @@ def finished_run(
     entry["hyperparameters"] = outcome.hyperparameters
     files = {f"models/{stem_of(key)}{outcome.model[0]}": outcome.model[1]} if outcome.model else {}
     run_references = _references_as_played(entry, references, counts["train"], statistics, effort)
+    run_references = by_episodes_played(
+        run_references, outcome.rows[: counts["train"]], len(statistics)
+    )
     return Finished(
         entry, episode_table(key, outcome.rows, run_references, learns(entry)), files, provenance
     )
@@ -196,7 +207,7 @@ def stored_references(folder: RunFolder) -> dict[tuple[str, int], pd.DataFrame]:
         (name, seed): folder.frames[name, agent, seed][["phase", "episode", *REFERENCE_COLUMNS]]
         for (name, agent, seed), run in folder.runs.items()
         if folder.provenance_of(run).get("aocsi-gym") == OUR_DIGEST
-        and not run.keys() & {"rows", "played", "irregular"}
+        and not run.keys() & {"rows", "played", "irregular", "mixes_episodes"}
     }
 
 
@@ -210,7 +221,8 @@ def rescore(
 ) -> None:
     """Score a stored run against new reference values, if its episode lengths are known."""
     entry, frame = folder.runs[key], folder.frames[key]
-    if not entry.get("own_yardsticks"):  # a version 2 run whose episode lengths are unknown
+    # A version 2 run's episode lengths are unknown. New users have no pair ceiling to change.
+    if not entry.get("own_yardsticks") and not scenario.redraws:
         statistics = protocol.phase("train", scenario.for_seed(key[2]), key[2])[1]
         n_rows = int((frame["phase"] == "train").sum())
         run_references = _references_as_played(entry, references, n_rows, statistics, effort)

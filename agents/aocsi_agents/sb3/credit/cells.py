@@ -85,7 +85,7 @@ class Cells:
         return self.acks + self.delay
 
     def extras(self, features: np.ndarray) -> np.ndarray:
-        """Return each user's last ACK and whether each slot is in flight, as `[env, user, flag]`."""
+        """Return each user's last ACK and which slots are in flight, as `[env, user, flag]`."""
         users = features.reshape(len(features), self.n_users, -1)
         return (users[..., users.shape[-1] - self.n_extras :] > 0).astype(np.float32)
 
