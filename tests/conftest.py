@@ -11,6 +11,14 @@ from aocsi_gym import Channel, Scenario
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
 SAMPLES = ROOT / "tests" / "samples"
+# Each combination compiles kernels of its own, so the tests share these.
+LINKS = {
+    "late": {"rate_choice": True, "feedback_delay": 3},
+    "ack": {"rate_choice": True, "feedback": "ack"},
+    "late ack": {"rate_choice": True, "feedback": "ack", "feedback_delay": 2},
+    "fair": {"rate_choice": True, "feedback_delay": 2, "objective": "fair"},
+    "delay alone": {"feedback_delay": 5},
+}
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -82,6 +90,20 @@ def mixed_scenario(n_users=7, budget=3, horizon=60, max_age=6, seed=0):
     users = [Channel.on_off(0, 1), Channel([[1]], [0.7]), *[Channel.on_off(0.9, 0.1)] * 2]
     users += [random_channel(rng, 2 + k % 3) for k in range(n_users - len(users))]
     return Scenario(users, budget, horizon, max_age, name="mixed")
+
+
+def play(agent, env, n_slots, replaced=None):
+    """The rewards of a learner in the plain loop. `replaced[slot](agent)` plays from that slot."""
+    (obs, info), rewards = env.reset(seed=0), []
+    for slot in range(n_slots):
+        agent = replaced[slot](agent) if slot in (replaced or ()) else agent
+        next_obs, reward, _, truncated, next_info = env.step(agent.act(obs, info))
+        agent.observe(obs, info, reward, next_obs), rewards.append(reward)
+        obs, info = next_obs, next_info
+        if truncated:
+            agent.end_episode()
+            obs, info = env.reset()
+    return rewards
 
 
 def scalars(folder):

@@ -46,8 +46,9 @@ def test_python_blocks_run(page, tmp_path, monkeypatch, capsys):
 
 
 def test_scenario_files_in_the_docs_load(tmp_path):
-    texts = blocks(ROOT / "docs/scenarios.md", "toml")
-    assert texts
+    pages = ("scenarios.md", "link-adaptation.md", "new-users.md")
+    texts = [text for page in pages for text in blocks(ROOT / "docs" / page, "toml")]
+    assert len(texts) > len(pages)
     for text in texts:
         (tmp_path / "shown.toml").write_text(text)
         assert load_scenario(tmp_path / "shown.toml").n_users > 1
@@ -120,6 +121,10 @@ def test_sb3_examples(example, tmp_path):
     example("plot_learned_index.py", "trap_model.zip", "trap")
     assert (tmp_path / "learned-index.png").exists()
     assert 0.3 < float(example("maskable_ppo.py", 512).split()[-1]) < 2
+
+
+def test_link_adaptation(example):
+    assert re.search(r"mgf.*olla.*my_ppo", example("link_adaptation.py", 1), re.DOTALL)
 
 
 def test_vector_loop(example):

@@ -24,6 +24,8 @@ ARGUMENTS = {
     "shared_fading": {"users": [SharedChain([[0.9, 0.1], [0.1, 0.9]], [0, 1], [[0, 1], [1, 0]])]},
     "queues": {"arrivals": 0.3, "buffer": 2},
     "fairness": {"objective": "fair"},
+    "rate_choice": {"rate_choice": True},
+    "feedback_delay": {"feedback_delay": 2},
 }
 
 

@@ -53,7 +53,8 @@ def new_olla(
         np.array([np.argmax(user.rates > 0) for user in scenario.users]),
         np.array([user.n_states - 1 for user in scenario.users]),
         np.zeros(num_envs, np.int64),
-        *np.zeros((2, *shape)),
+        np.zeros(shape),
+        np.zeros(shape),
         np.zeros(shape, np.int32),
     )
 

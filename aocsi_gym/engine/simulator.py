@@ -36,7 +36,7 @@ from aocsi_gym.model.state import (
     TRUNCATED,
     EnvState,
 )
-from aocsi_gym.model.user_classes import thresholds_of, user_classes_of
+from aocsi_gym.model.user_classes import UserClasses, thresholds_of, user_classes_of
 from aocsi_gym.primitives.draws import UNIFORM_BITS, next_key
 from aocsi_gym.primitives.jit import bound
 from aocsi_gym.scenario import Scenario, scenario_of_episode
@@ -60,6 +60,9 @@ class Simulator:
     """
 
     recorder: Recorder | None = None
+    classes: UserClasses
+    tables: dynamics.Tables
+    _stationary: np.ndarray
     _step: Callable[[], int] | None
     _start_env: Callable[[int, int], None] | None
     _drops = False  # whether it has had to drop a request

@@ -8,7 +8,6 @@ from aocsi_agents.index.beliefs import BeliefScheduler
 from aocsi_agents.index.gains import GainPlanner, fair_shares
 from aocsi_agents.index.levels import best_levels
 from aocsi_agents.index.table import IndexTable, Shares
-from aocsi_agents.planning.planner import Planner
 from aocsi_agents.planning.relaxation import PLANNERS, Relaxation
 
 
@@ -44,7 +43,7 @@ class MGF(IndexAgent):
         self.reads_backlog = problem.buffer is not None
         users = relaxation.users(classes, problem.max_age, problem.horizon)
         arms = relaxation.for_scheduling(users.arms)
-        tolerance = max(each.SEARCH_TOLERANCE for each in [Planner, *relaxation.planners])
+        tolerance = max((each.SEARCH_TOLERANCE for each in relaxation.planners), default=1e-9)
         _, self.price, weights, targets = relaxation.solve(
             [users._replace(arms=arms)], problem.budget, tolerance
         )

@@ -36,7 +36,7 @@ class DeepLearner(SelfTraining, ModelAgent):
         **hyperparameters: Passed to the algorithm, over the defaults.
     """
 
-    supported_extensions = PLAYABLE_UNAWARE
+    supported_extensions: tuple[str, ...] = PLAYABLE_UNAWARE
     ALGORITHM: ClassVar[tuple[str, str]]
     FORM: ClassVar[str]
     ALLOWED_FORMS: ClassVar[tuple[str, ...]] = tuple(FORMS)
@@ -343,9 +343,9 @@ class IndexPPO(PPO):
             raise ValueError(
                 "attention, memory and identity=False need credit, and their own policy"
             )
-        if self.credit and hyperparameters.get("olla"):
-            raise ValueError("olla applies only with credit=False; with credit it chooses levels")
-        super().__init__("scores", n_envs, True, **hyperparameters | {"olla": not self.credit})
+        if hyperparameters.pop("olla", not self.credit) == self.credit:
+            raise ValueError("it chooses levels with credit, and leaves them to OLLA without")
+        super().__init__("scores", n_envs, True, not self.credit, **hyperparameters)
 
     def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
         from aocsi_agents.sb3.index_policy import IndexPolicy

@@ -107,7 +107,7 @@ def play_stepwise(agent: Agent, env: AoCSISchedEnv, learning: bool) -> None:
                 'use Policy(function, form="scores"), "subset" or "sequential"'
             ) from None
         if learning:
-            agent.observe(obs, info, reward, next_obs)
+            agent.observe(obs, info, float(reward), next_obs)
         obs, info = next_obs, next_info
 
 

@@ -47,7 +47,7 @@ def test_small_scenarios_get_their_optimum_and_pairs_come_close():
 
 def test_every_fixed_built_in_scenario_ships_multipliers(stages):
     for scenario in map(load_scenario, scenario_names()):
-        fixed = not (scenario.is_shared or scenario.is_drawn)
+        fixed = not (scenario.extensions or scenario.is_drawn)
         if scenario.task == "throughput" and fixed and scenario.n_users <= 100:
             for episode in [1, *scenario.changes]:
                 value = ceiling(scenario, "pairs", episode=episode).value

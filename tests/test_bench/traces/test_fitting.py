@@ -154,7 +154,7 @@ def test_replay_runs_every_agent_after_a_move_and_claims_no_markov_figure(cli, t
     scenario = shutil.move(tmp_path / "here", tmp_path / "there") / "replay.toml"
     results = evaluate(agent_names(), scenario, episodes=2, seeds=1)
     episodes = results.episodes
-    assert set(episodes["agent"]) == set(agent_names()) - {"longest-queue", "max-weight"}
+    assert set(episodes["agent"]) == set(agent_names()) - {"longest-queue", "max-weight", "olla"}
     assert episodes[["expected_throughput", "estimation_error"]].isna().all(axis=None)
     assert (results.per_seed["train_score"] < 1).all() and "clairvoyant" in str(results)
     for ceiling in (upper_bound, optimum):

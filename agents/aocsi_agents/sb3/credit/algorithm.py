@@ -175,7 +175,7 @@ class CreditPPO(PPO):
                 after = evaluate(last, memory)
             next_values = after[2][1] + surplus(after[2][0], cells.budget)
             step = Rollout(
-                before, extras, levels, shortfalls, served, rivals, *heads[:2], next_values
+                before, extras, levels, shortfalls, served, rivals, heads[0], heads[1], next_values
             )
             self._unanswered.append(step)
             if len(self._unanswered) > cells.delay:
