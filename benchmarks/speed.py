@@ -6,16 +6,19 @@ The two sides of a pair take turns, and each keeps its best time, so other load 
 import os
 import subprocess
 import sys
+import tempfile
 import time
+import tracemalloc
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import count
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 
 from aocsi_agents import Agent, TableAgent, make_agent, whittle_index
-from aocsi_bench import upper_bound
+from aocsi_bench import evaluate, upper_bound
 from aocsi_bench.ceilings.lagrangian import bound_and_price
 from aocsi_bench.display.text_table import aligned
 from aocsi_bench.rollout.capture import counting_all
@@ -56,7 +59,7 @@ def stepping(env: gym.Env, steps: int) -> Work:
     return work
 
 
-def single_steps(n_users: int, scenario: str = "onoff") -> list[float]:
+def single_steps(n_users: int | None, scenario: str = "onoff") -> list[float]:
     """Seconds per step of our environment and of CartPole."""
     envs, times = [gym.make(ID, scenario=scenario, n_users=n_users), gym.make("CartPole-v1")], []
     for _ in range(300):
@@ -115,10 +118,10 @@ def numpy_episode(scenario: Scenario) -> Work:
     return work
 
 
-def bulk_draws(count: int) -> Work:
+def bulk_draws(n_draws: int) -> Work:
     """`Generator.random` into a block that stays in the cache."""
     rng, block = np.random.default_rng(0), np.empty(10_000)
-    return lambda: [rng.random(out=block) for _ in range(count // len(block))]
+    return lambda: [rng.random(out=block) for _ in range(n_draws // len(block))]
 
 
 def whole_run(name: str, scenario: Scenario) -> Work:
@@ -159,7 +162,7 @@ def command(*arguments: str) -> Work:
 
 def row(what: str, times: list[float], unit: str, figure: float | None = None) -> list[str]:
     """A line of the table."""
-    scale = {"ns": 1e9, "µs": 1e6, "ms": 1e3, "s": 1}[unit]
+    scale = {"ns": 1e9, "µs": 1e6, "ms": 1e3, "s": 1, "MB": 1e-6}[unit]
     ours, other = [*(f"{seconds * scale:.3g} {unit}" for seconds in times), ""][:2]
     return [what, ours, other, "" if figure is None else f"{figure:.3g}"]
 
@@ -169,8 +172,8 @@ def rows() -> Iterator[list[str]]:
     for n_users in (10, 100):
         times = single_steps(n_users)
         yield row(f"env.step / CartPole, N={n_users}", times, "µs", times[0] / times[1])
-    for name, n_users in (("fair-trap", 10), ("busy", 10), ("beams", 12)):
-        times = single_steps(n_users, name)
+    for name in ("fair-trap", "busy", "beams", "link", "link-late", "link-ack", "cell"):
+        times = single_steps(None, name)
         yield row(f"env.step / CartPole, {name}", times, "µs", times[0] / times[1])
     times = [t / 10 for t in best_times(vector_steps("vector_entry_point"), vector_steps("sync"))]
     yield row("Sync / native vector step, 1024 envs", times, "ms", times[1] / times[0])
@@ -203,6 +206,8 @@ def rows() -> Iterator[list[str]]:
     for what, work in starts.items():
         yield row(what, best_times(work, rounds=3), "s")
     yield from ceiling_rows()
+    yield from new_user_rows()
+    yield from memory_rows()
 
 
 def ceiling_rows() -> Iterator[list[str]]:
@@ -213,9 +218,63 @@ def ceiling_rows() -> Iterator[list[str]]:
             lambda s=scenario: (bound_and_price.cache_clear(), upper_bound(s)), rounds=1
         )
         group = "shared" if scenario.is_shared else scenario.task
+        group = "link adaptation" if scenario.rate_choice else group
         slowest[group] = max(slowest.get(group, ([], "")), (times, scenario.name))
     for kind, (times, name) in slowest.items():
         yield row(f"slowest upper_bound, {kind}: {name}", times, "s")
+
+
+def new_user_rows() -> Iterator[list[str]]:
+    """What drawing new users in every episode costs."""
+    env = gym.make(ID, scenario="newcomers")
+    steps = stepping(env, 400)
+    resets, steps_time = best_times(lambda: [env.reset() for _ in range(20)], steps)
+    times = [resets / 20, steps_time / 400]
+    yield row("reset / step, newcomers", times, "µs", times[0] / times[1])
+
+    def episode(scenario: Scenario) -> Work:
+        envs = gym.make_vec(ID, 1024, scenario=scenario)
+        actions = envs.action_space.sample()
+        return lambda: (envs.reset(), [envs.step(actions) for _ in range(scenario.horizon)])
+
+    drawn = load_scenario("newcomers")
+    times = best_times(episode(drawn), episode(drawn.in_episode(1)))
+    yield row("an episode of 1024 envs, new / fixed users", times, "ms", times[0] / times[1])
+    rules, seeds = ["random", "maf", "static", "myopic", "whittle", "mgf"], count(1000)
+
+    def sweep(name: str) -> Work:  # each seed is new, so that no ceiling is remembered
+        return lambda: evaluate(rules, name, 100, [next(seeds)])
+
+    with tempfile.TemporaryDirectory() as os.environ["AOCSI_CACHE"]:
+        times = best_times(sweep("newcomers"), sweep("random-mix"), rounds=2)
+    yield row("a seed of six rules, newcomers / random-mix", times, "s", times[0] / times[1])
+
+
+def peak_memory(work: Work) -> float:
+    """The most bytes that `work` holds at once, after a round to warm up."""
+    work()
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def memory_rows() -> Iterator[list[str]]:
+    """How memory grows with the users under link adaptation, and with the episodes of new users."""
+
+    def ten_slots(n_users: int) -> None:
+        env = gym.make(ID, scenario="cell", n_users=n_users)
+        stepping(env, 10)()
+
+    peaks = [peak_memory(partial(ten_slots, n_users)) for n_users in (60_000, 6000)]
+    yield row("memory of cell, N=60,000 / N=6000", peaks, "MB", peaks[0] / peaks[1])
+    scenario = load_scenario("newcomers", horizon=20)
+    for name in ("mgf", "pooled-mgf"):
+        runs = (partial(run, make_agent(name), scenario, 0, Protocol(n, 1)) for n in (600, 200))
+        peaks = list(map(peak_memory, runs))
+        what = f"memory of {name} on newcomers, 600 / 200 episodes; kB for each more"
+        yield row(what, peaks, "MB", (peaks[0] - peaks[1]) / 400e3)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from itertools import product
 from aocsi_bench import evaluate
 from aocsi_bench.sweep.suites import load_suite
 
-STEPS, TARGETS, SEED = (0.003, 0.006, 0.01, 0.03, 0.3, 1, 1.5, 2, 3), (0.1, 0.15, 0.2, 0.3), 1000
+STEPS, TARGETS, SEED = (0.003, 0.01, 0.03, 0.3, 1, 1.5), (0.1, 0.15, 0.2, 0.3), 1000
 
 if __name__ == "__main__":
     agents = [f"olla(step={step}, target={target})" for step, target in product(STEPS, TARGETS)]

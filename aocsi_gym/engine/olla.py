@@ -17,7 +17,7 @@ from aocsi_gym.primitives.jit import inlined_kernel, lean_kernel
 from aocsi_gym.scenario import Scenario
 
 # The step, in states, and the target, by feedback. `benchmarks/tune_olla.py` finds them.
-DEFAULTS = {"state": (0.1, 0.1), "ack": (0.5, 0.2)}
+DEFAULTS = {"state": (0.01, 0.15), "ack": (1.0, 0.2)}
 
 
 class Olla(NamedTuple):

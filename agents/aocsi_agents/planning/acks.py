@@ -63,7 +63,7 @@ class AckPlanner(Planner):
             posterior.swapaxes(1, 2),
             np.concatenate([part.reshape(n_classes, -1, width) for part in told], 1).swapaxes(1, 2),
         )
-        return arms._replace(link=None, acks=ArmAcks(*map(np.ascontiguousarray, tables)))
+        return arms._replace(acks=ArmAcks(*map(np.ascontiguousarray, tables)))
 
 
 @inlined_kernel

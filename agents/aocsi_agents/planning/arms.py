@@ -22,15 +22,15 @@ class Arms(NamedTuple):
     spread: float = 0.0  # each slot's price is uniform within this share of `price`; 0 for a bound
     # [class, cell]: added to what serving earns, such as a cost. It cannot be used with queues.
     bonus: np.ndarray | None = None
-    # An `ArmLink` or an `ArmAcks`. Either takes the place of the plain model of a user, and of
-    # `radius`, `queues` and `bonus`.
+    # An `ArmLink` takes the place of the plain model of a user, with its `radius`, `queues` and
+    # `bonus`. An `ArmAcks` takes the place of that in turn.
     link: Any = None
     acks: Any = None
 
     @property
     def shape(self) -> tuple[int, int]:
         """The shape of the value table: user classes, and cells over all extra states."""
-        if model := self.link or self.acks:
+        if model := self.acks or self.link:
             return len(self.rows), model.n_cells(self)
         return len(self.rows), self.rows.shape[2] * (self.queues.levels if self.queues else 1)
 

@@ -35,7 +35,12 @@ def test_users_credits_add_up_to_the_reward_that_comes_with_their_answers(link):
 @pytest.mark.parametrize(
     "name",
     [
-        *["ppo", "ppo(tuned=False, n_steps=10)", "ppo(olla=True)", "ppo(form='subset')"],
+        *[
+            "ppo",
+            "ppo(tuned=False, n_steps=10, batch_size=10)",
+            "ppo(olla=True)",
+            "ppo(form='subset')",
+        ],
         *[
             "recurrent-ppo",
             "maskable-ppo",
@@ -61,7 +66,7 @@ def test_a_saved_model_scores_alike_and_knows_who_chooses_its_levels(name):
 def test_index_ppo_learns_levels_from_late_answers():
     user = Channel(0.9 * np.eye(4) + 0.025, [0, 1, 2, 3])
     scenario = Scenario([user] * 4, 2, 200, **LINKS["late"])
-    ours, best = (final(make_agent(name), scenario, 100)[0] for name in ("index-ppo", "mgf"))
+    ours, best = (final(make_agent(name), scenario, 200)[0] for name in ("index-ppo", "mgf"))
     assert ours > 0.93 * best
 
 

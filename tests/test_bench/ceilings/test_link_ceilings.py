@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 import pytest
 
+from aocsi_agents.planning.relaxation import Relaxation
 from aocsi_bench import TooLarge, ceiling, upper_bound
 from aocsi_bench.ceilings.baseline import random_value
 from aocsi_bench.ceilings.lagrangian import bound_and_price
@@ -60,9 +61,9 @@ def best_value(scenario, price=None, told_the_state_before=False):
     return sum(value(some, [], np.zeros((len(some), len(users)))) for some, _ in starts)
 
 
-def dual(scenario, price, single=best_value, **options):
+def dual(scenario, price, **options):
     alone = {user: scenario.replaced(users=[user], budget=1) for user in scenario.users}
-    values = {user: single(each, price, **options) for user, each in alone.items()}
+    values = {user: best_value(each, price, **options) for user, each in alone.items()}
     return sum(map(values.get, scenario.users)) + price * scenario.budget
 
 
@@ -122,9 +123,10 @@ def told_at_most_6_slots_back(scenario, price):
 
 def test_with_acks_the_bound_holds_its_definition_at_long_gaps():
     slow = Channel(0.85 * np.eye(3) + 0.15 * THREE.transition, THREE.rates)
-    scenario = Scenario([slow] * 9, 1, 21, **ACKS)
-    bound, price = bound_and_price(scenario)
-    assert bound == pytest.approx(dual(scenario, price, told_at_most_6_slots_back), rel=1e-9)
+    scenario = Scenario([slow], 1, 21, **ACKS)
+    relaxation = Relaxation(scenario.extensions)
+    user = relaxation.users(relaxation.user_classes(scenario.users), 32, 21)
+    assert user.total(0.95) == pytest.approx(told_at_most_6_slots_back(scenario, 0.95), rel=1e-9)
 
 
 @pytest.mark.parametrize(
