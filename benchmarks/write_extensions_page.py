@@ -32,8 +32,8 @@ Without a ceiling, agents are still ranked, but they have no score.
 
 ## Ceilings
 
-The clairvoyant is only for scenarios with replay, and the others hold for the paper's model too. With M = N, the
-optimum is also known wherever serving everyone is best and has an exact value.
+The clairvoyant is only for scenarios with replay, and the others hold for the paper's model too.
+With M = N, the optimum is also known wherever serving everyone is best and has an exact value.
 
 {ceilings}
 
@@ -41,8 +41,8 @@ optimum is also known wherever serving everyone is best and has an exact value.
 
 "Yes" means that the agent plays. [Agents](agents.md#fairness-and-queues) says which ones plan for
 the objective. `longest-queue` and `max-weight` need queues, and `olla` needs rate choice.
-`pooled-mgf` does not take new users together with queues or ACKs. Your own agent plays everything, unless
-it sets `supported_extensions`.
+`pooled-mgf` does not take new users together with queues or ACKs. Your own agent plays
+everything, unless it sets `supported_extensions`.
 
 {agents}
 """

@@ -102,9 +102,9 @@ def _bound_over_growing_ages(
 ) -> tuple[float, float]:
     """Return the bound and its price, for arms that are a bound however few ages they follow.
 
-    The multipliers are found with few ages, and evaluated with more. If that lowers the bound by
-    over `tolerance`, they are found again with those. It ends when all channels have mixed, or at
-    the limit on work.
+    The multipliers are found with few ages, and evaluated with ever more: until the bound falls by
+    less than `tolerance`, all channels have mixed, or the work reaches its limit. If it has fallen
+    so far that other multipliers may be better, they are found again.
     """
     classes, horizon = relaxation.user_classes(scenario.users), scenario.horizon
     mixed = _mixing_ages(classes, horizon).clip(_FIRST_AGES)
@@ -118,6 +118,12 @@ def _bound_over_growing_ages(
         settled = max(SETTLED, tolerance / 100)
         return [each._replace(arms=each.arms._replace(settled=settled)) for each in users]
 
+    def total(users: list[IndependentUsers], price: float, weights: np.ndarray | None) -> float:
+        """Return the users' part of the dual, in units of the objective."""
+        by_class = [None] * len(users) if weights is None else weights[:, None]
+        pairs = zip(users, by_class, strict=True)
+        return scale * sum(float(each.values(price, weight)[0]) for each, weight in pairs)
+
     def fits(max_age: int) -> bool:
         return work * np.minimum(mixed, max_age).sum() <= _MAX_WORK
 
@@ -127,17 +133,16 @@ def _bound_over_growing_ages(
             f"of user × states² × ages × patterns in flight × slots); the limit is {_MAX_WORK:,}"
         )
     while True:
-        bound, price, weights, _ = relaxation.solve(
-            few := batches(max_age), scenario.budget, tolerance
-        )
-        if max_age >= mixed.max() or not fits(max_age := 4 * max_age):
-            return bound, price
-        fall = 0.0
-        for k, (coarse, fine) in enumerate(zip(few, batches(max_age), strict=True)):
-            weight = None if weights is None else weights[k : k + 1]
-            fall += scale * float((coarse.values(price, weight) - fine.values(price, weight))[0])
-        if fall <= tolerance * bound:
-            return bound - fall, price
+        coarse = batches(max_age)
+        found, price, weights, _ = relaxation.solve(coarse, scenario.budget, tolerance)
+        bound, values = found, total(coarse, price, weights)
+        while found - bound <= math.sqrt(tolerance) / 3 * found:
+            if max_age >= mixed.max() or not fits(max_age := 4 * max_age):
+                return bound, price
+            fall = values - (values := total(batches(max_age), price, weights))
+            bound -= fall
+            if fall <= tolerance * bound:
+                return bound, price
 
 
 def proven_relaxation(scenario: Scenario) -> Relaxation:
