@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import warnings
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -40,15 +41,27 @@ def detect_encoding(data: bytes) -> str | None:
     return "utf-8"
 
 
-def decode(data: bytes, encoding: str | None = None) -> str:
+def decode(
+    data: bytes, encoding: str | None = None, *, name: object = "a file", warn: bool = True
+) -> str:
     """Return the text of a file with `\\n` line ends, or raise `UnicodeError` if it is not text.
 
     If no encoding is given or detected, bytes that are not UTF-8 are read as Windows-1252. Code
-    pages agree on digits and separators, so a wrong guess can only misspell a name.
+    pages agree on digits and separators, so a wrong guess can only misspell a name. If `warn` is
+    set, a `UnicodeWarning` then says so, and calls the file `name`.
     """
     encoding = encoding or detect_encoding(data)
     text = data.decode(encoding) if encoding else data.decode("utf-8", "aocsi-windows-1252")
     if "\0" in text:
         raise UnicodeError("it holds binary data")
     # The look-behind tries each run of \r once, which keeps the time linear.
-    return re.sub("\r(?<!\r\r)\r*\n", "\n", text.lstrip("\ufeff")).replace("\r", "\n")
+    text = re.sub("\r(?<!\r\r)\r*\n", "\n", text.lstrip("\ufeff")).replace("\r", "\n")
+    if warn and not encoding:
+        line = next((line.strip() for line in text.split("\n") if not line.isascii()), "")
+        warnings.warn(
+            f"{name} is not UTF-8, and is read as Windows-1252, which gives {line!r:.80}. "
+            "If that is garbled, save the file as UTF-8.",
+            UnicodeWarning,
+            stacklevel=2,
+        )
+    return text

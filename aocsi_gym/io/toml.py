@@ -8,6 +8,8 @@ _TOO_DEEP = "it is nested far too deeply"
 _LONG_KEY = re.compile(r"""^[ \t\[]*(?:[\w"'-]+[ \t]*\.[ \t]*){32}""", re.MULTILINE)
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _LOOSE_NUMBER = re.compile(rf"(?<![\w.])({_NUMBER})(?:\s*(%)|\s*/\s*({_NUMBER}))?(?![\w.])")
+# In East Asian code pages, the second byte of a character can be that of a backslash.
+_SPLIT_CHARACTER = re.compile(r"[^\x00-\x7f]\\")
 _MAX_QUOTED = 120  # characters of a line
 
 
@@ -23,6 +25,11 @@ def parse_toml(text: str) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         lines, found = text.split("\n"), re.search(r"at line (\d+)", str(error))
         line = lines[int(found[1]) - 1].strip() if found else text.strip().rpartition("\n")[2]
+        if _SPLIT_CHARACTER.search(line):
+            raise ValueError(
+                f"this line seems to be in an encoding such as Shift JIS, GBK or Big5, so save the "
+                f"file as UTF-8. If it is that already, write \\ as \\\\: {line:.{_MAX_QUOTED}}"
+            ) from None
         message = f"not valid TOML: {error}: {line:.{_MAX_QUOTED}}"
         raise ValueError(". ".join(filter(None, [message, how_to_write(line)]))) from None
     return content
