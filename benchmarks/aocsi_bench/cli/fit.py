@@ -12,7 +12,9 @@ def fit(
     context: typer.Context,
     files: Annotated[
         list[Path],
-        Argument(metavar="FILE...", help="Text, .xlsx, Parquet, .npy or .mat; archives; folders."),
+        Argument(
+            metavar="FILE...", help="Text, JSON, .xlsx, Parquet, .npy, .mat; archives; folders."
+        ),
     ],
     column: Annotated[
         list[str] | None,
@@ -58,6 +60,9 @@ def fit(
     decimal: Annotated[str | None, Option(help="The decimal mark, if it is ambiguous.")] = None,
     encoding: Annotated[str | None, Option(help="The text encoding, such as cp1251.")] = None,
     sheet: Annotated[str | None, Option(help="The worksheet, if several fit.")] = None,
+    allow_mixed: Annotated[
+        bool, Option("--allow-mixed", help="Fit rows as one channel though a column splits them.")
+    ] = False,
     force: Annotated[bool, Option("--force", help="Overwrite the output files.")] = False,
 ) -> None:
     """Fit Markov channels to measured logs, and write a scenario."""
@@ -92,6 +97,7 @@ def fit(
         decimal=decimal,
         encoding=encoding,
         sheet=sheet,
+        allow_mixed=allow_mixed,
     )
     if out is None:
         typer.echo(f"{fitted}\n\nNothing is written; pass --out FILE.toml to keep the scenario.")

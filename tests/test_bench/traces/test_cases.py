@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from aocsi_bench import fit
+from aocsi_bench import LogError, fit
 from aocsi_gym import load_scenario
 from conftest import SAMPLES
 
@@ -55,8 +55,9 @@ def test_a_linear_sinr_is_known_by_its_name(cli):
     assert load_scenario("x.toml").users[0].rates == pytest.approx([1.58, 20.9], abs=0.05)
 
 
-def test_downlink_and_uplink_in_one_chain_get_a_notice():
-    assert "--where DL/UL=DL" in str(case("dl-ul.txt", **SINR))
+def test_downlink_and_uplink_in_one_chain_are_refused():
+    with pytest.raises(LogError, match="--where DL/UL=DL"):
+        case("dl-ul.txt", **SINR)
 
 
 def test_one_phone_in_two_files():

@@ -26,9 +26,17 @@ class Slots:
     # [pair, 2] rows of one instant whose values differ, as indices into the rows given
     clashes: np.ndarray = field(default_factory=lambda: np.empty((0, 2), int))
 
+    @property
+    def crowded(self) -> bool:
+        """Whether more than a few instants have several values."""
+        return len(self.clashes) > max(2, 0.05 * len(self.values))
 
-def to_slots(times: np.ndarray, values: np.ndarray) -> Slots:
-    """Sort the rows, merge those of one instant, and find the gaps. `values` is `[row, column]`."""
+
+def to_slots(times: np.ndarray, values: np.ndarray, is_counter: bool) -> Slots:
+    """Sort the rows, merge those of one instant, and find the gaps. `values` is `[row, column]`.
+
+    If `is_counter`, the times count rows. A counter is not rounded or late, so each skip is a gap.
+    """
     order, restarts, overlaps = _order(times, values)
     reordered = bool((np.diff(order) < 0).any())
     if reordered:
@@ -40,14 +48,13 @@ def to_slots(times: np.ndarray, values: np.ndarray) -> Slots:
         step = 1.0
     ticks, changes = steps / step, _differ(values[1:], values[:-1])
     repeats = ticks < 0.1
-    max_ticks, keep_repeats = _rounding(times, step, ticks, repeats, changes)
-    short = ticks[~repeats & (ticks < 10)]
-    even = (
-        max_ticks > 1.5
-        or not len(short)
-        or np.mean(np.abs(short - short.round().clip(1)) < 0.3) > 0.7
+    max_ticks, keep_repeats = (
+        (1.5, False) if is_counter else _rounding(times, step, ticks, repeats, changes)
     )
+    even = max_ticks > 1.5 or _on_grid(ticks[~repeats & (ticks < 10)])
     is_gap = ticks > (max_ticks if even else 3)
+    # A row is late, and none is lost, if the next step makes up for it.
+    is_gap[:-1] &= repeats[1:] | (ticks[:-1] + ticks[1:] > 2.4)
     merged = repeats & (not keep_repeats)
     clashes = np.flatnonzero(merged & changes)
     pairs = np.concatenate([overlaps, np.column_stack([order[clashes], order[clashes + 1]])])
@@ -59,7 +66,7 @@ def to_slots(times: np.ndarray, values: np.ndarray) -> Slots:
         np.searchsorted(starts, np.flatnonzero(is_gap) + 1),
         step * (usual.mean() if max_ticks > 1.5 and abs(usual.mean() - 1) > 0.15 else 1),
         rounded=max_ticks > 1.5 and bool((np.abs(usual - 1) > 0.5).any()),
-        even=bool(even),
+        even=even,
         reordered=reordered,
         shuffled=reordered and bool(0.2 < np.mean(np.diff(order) < 0) < 0.8),
         restarts=len(restarts),
@@ -87,6 +94,13 @@ def resample(slots: Slots, length: float, origin: float) -> None:
     slots.values = _first_readings(slots.values, starts)
     slots.times, slots.gaps = origin + length * numbers[starts], np.flatnonzero(skipped) + 1
     slots.step, slots.even, slots.rounded = length, True, False
+
+
+def _on_grid(ticks: np.ndarray) -> bool:
+    """Return whether steps of these lengths, in slots, tell a lost row from a clock's jitter."""
+    off_grid = np.count_nonzero(np.abs(ticks - ticks.round().clip(1)) >= 0.3)
+    halfway = np.count_nonzero(np.abs(ticks - 1.5) < 0.1)
+    return bool(off_grid <= 0.3 * len(ticks) and halfway <= max(2, 0.25 * np.sum(ticks > 1.5)))
 
 
 def _differ(these: np.ndarray, those: np.ndarray) -> np.ndarray:

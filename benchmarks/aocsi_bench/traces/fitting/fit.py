@@ -51,6 +51,7 @@ def fit(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    allow_mixed: bool = False,
 ) -> Fit:
     """Fit a Markov channel to each user's measured trace, and build a scenario of them.
 
@@ -85,6 +86,8 @@ def fit(
         decimal: The decimal mark, `"."` or `","`, if the file leaves it ambiguous.
         encoding: The text encoding, such as `"cp1251"`, if it is not detected.
         sheet: The worksheet of a workbook, if several have the columns.
+        allow_mixed: Fit a user's rows as one channel even if another column seems to split them
+            into several. By default that is an error, which names the column.
 
     Returns:
         A `Fit`, which holds the `scenario`, each user's statistics in `users`, the `edges` between
@@ -122,6 +125,7 @@ def fit(
         join,
         has_edges=edges is not None or states is not None,
         has_rates=rates is not None,
+        allow_mixed=allow_mixed,
     )
     recorded = read_series(files, options)
     unit, notices = recorded.unit, recorded.notices
@@ -191,9 +195,8 @@ def _long_enough(series: list[Series], replay: bool, notices: list[str]) -> list
         if count < least:
             problems.append(f"{user.name} has {count} value{'s' * (count != 1)}, too few for a fit")
         elif not (present[1:] & present[:-1]).any():
-            problems.append(
-                f"{user.name} has no two consecutive values; for sparse ones, pass a longer --slot"
-            )
+            advice = "; for sparse ones, pass a longer --slot" * (user.times is not None)
+            problems.append(f"{user.name} has no two consecutive values{advice}")
         else:
             kept.append(user)
     if not kept:

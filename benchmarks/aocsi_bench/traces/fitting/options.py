@@ -33,6 +33,7 @@ class ReadOptions:
     join: bool = False
     has_edges: bool = False  # edges or states are given, so a state need not be a whole number
     has_rates: bool = False
+    allow_mixed: bool = False
 
     def __post_init__(self) -> None:
         if self.unit is not None and self.unit not in UNITS:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from aocsi_bench.traces.fitting.checks import check_trace
 from aocsi_bench.traces.fitting.clock import Slots, resample, to_slots
-from aocsi_bench.traces.fitting.columns import clash_advice
 from aocsi_bench.traces.fitting.options import ReadOptions
 from aocsi_bench.traces.fitting.trace import Trace, read_trace
 from aocsi_bench.traces.tables.sources import contents, open_table
@@ -62,7 +62,9 @@ def read_series(sources: Any, options: ReadOptions) -> Recorded:
     for (name, parts), slots in zip(users, slotted, strict=True):
         times = None if slots.times is None else np.insert(slots.times, slots.gaps, np.nan)
         columns = parts[0][0].names
-        for column, values in zip(columns, slots.values.T, strict=True):
+        last = parts[-1][0]
+        for i, column, values in zip(last.taken, columns, slots.values.T, strict=False):
+            values = values[: len(values) - (times is None) * last.table.padding.get(i, 0)]
             label = ": ".join(filter(None, [name[0], column * (len(columns) > 1), name[1]]))
             values = np.insert(values, slots.gaps, np.nan)
             series.append(Series(label, values, times, slots.step, len(slots.gaps)))
@@ -80,12 +82,15 @@ def read_series(sources: Any, options: ReadOptions) -> Recorded:
 
 def _read_traces(sources: Any, options: ReadOptions, notices: list[str]) -> Iterator[Trace]:
     wanted = [*options.columns, *filter(None, [options.user_column]), *options.where]
+    if wanted and options.time_column and options.time_column.lower() != "none":
+        wanted.append(options.time_column)
     skipped, count = [], 0
     for path, content, among_several in contents(sources):
         try:
-            yield read_trace(
-                open_table(path, content, wanted, options.encoding, options.sheet), options, notices
-            )
+            table = open_table(path, content, wanted, options.encoding, options.sheet)
+            trace = read_trace(table, options, notices)
+            notices += check_trace(trace, options)
+            yield trace
             count += 1
         except TableNotFound as error:
             if not among_several:
@@ -130,42 +135,22 @@ def _slots(name: tuple[str, str], parts: _Parts, options: ReadOptions, notices: 
         slots = Slots(values, None, np.cumsum([len(rows) for _, rows in parts])[:-1])
     else:
         times = [trace.times[rows] for trace, rows in parts if trace.times is not None]
-        slots = to_slots(np.concatenate(times), values)
-    if len(slots.clashes) > max(2, 0.05 * len(slots.values)):
-        advice, sure = _cached_clash_advice(parts, slots.clashes, options)
-        if sure and options.slot is None:
-            raise LogError(
-                f"{user} has several values at one instant: {advice}. "
-                "To take the rows as they stand, pass --time-column none"
-            )
-        if not slots.restarts:
-            advice = advice or "if the clock is just coarse, pass --time-column none"
-            notices.append(f"Some instants have several values, and the first is used; {advice}.")
-    elif first.mixing:
-        notices.append(f"The rows seem to mix channels: {first.mixing}.")
+        slots = to_slots(np.concatenate(times), values, first.is_counter)
+    if slots.crowded and not slots.restarts:
+        notices.append(
+            "Some instants have several values, and the first is used; if the clock is just "
+            "coarse, pass --time-column none."
+        )
     held = np.diff(np.flatnonzero(np.diff(slots.values[:, 0]) != 0))
     if len(held) >= 20 and (rows := np.gcd.reduce(held)) > 1:
-        notices.append(f"{user} repeats each reading for {rows} rows; pass a --slot that long.")
+        advice = "keep one row of each" if first.times is None else "pass a --slot that long"
+        notices.append(f"{user} repeats each reading for {rows} rows; {advice}.")
     if slots.shuffled and not slots.even and options.time_column is None:
         raise LogError(
             f"{user}: column {first.time_name!r} is neither in order nor evenly spaced. Pass it "
             "as --time-column to sort by it, or pass another, or none"
         )
     return slots
-
-
-def _cached_clash_advice(
-    parts: _Parts, clashes: np.ndarray, options: ReadOptions
-) -> tuple[str, bool]:
-    trace, rows = parts[0]
-    pairs = trace.row_numbers[rows[clashes[(clashes < len(rows)).all(axis=1)][:500]]]
-    if not len(pairs):
-        return "", False
-    if trace.clash_advice is None:  # once for a file, which is read again for it
-        trace.clash_advice = clash_advice(
-            trace.table, pairs, trace.taken, bool(options.user_column)
-        )
-    return trace.clash_advice
 
 
 def _slot_lengths(slotted: list[Slots]) -> np.ndarray:

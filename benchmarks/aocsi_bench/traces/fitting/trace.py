@@ -5,12 +5,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aocsi_bench.traces.fitting.columns import counter_notices, labels, list_columns, mixing_advice
+from aocsi_bench.traces.fitting.columns import labels, list_columns
 from aocsi_bench.traces.fitting.options import ReadOptions
 from aocsi_bench.traces.fitting.values import read_values
 from aocsi_bench.traces.tables.arrays import ArrayTable
-from aocsi_bench.traces.tables.table import Columns, LazyTable, LogError, TableNotFound, normalised
-from aocsi_bench.traces.tables.times import find_time, parse_times
+from aocsi_bench.traces.tables.table import (
+    NUMERAL,
+    Columns,
+    LazyTable,
+    LogError,
+    RowTable,
+    TableNotFound,
+    normalised,
+)
+from aocsi_bench.traces.tables.times import find_time, is_time_name, parse_times
 from aocsi_gym.model.checks import MAX_USERS
 
 _SAMPLED_ROWS = 2000
@@ -30,8 +38,11 @@ class Trace:
     time_name: str = ""
     times: np.ndarray | None = None
     in_seconds: bool = False
-    mixing: str = ""  # advice, if a user's rows seem to be of several channels
-    clash_advice: tuple[str, bool] | None = None  # cached, since finding it reads the file again
+
+    @property
+    def is_counter(self) -> bool:
+        """Whether the times are a count, such as a packet's number, and not a clock's readings."""
+        return not self.in_seconds and not is_time_name(self.time_name)
 
 
 def read_trace(table: LazyTable, options: ReadOptions, notices: list[str]) -> Trace:
@@ -51,24 +62,29 @@ def read_trace(table: LazyTable, options: ReadOptions, notices: list[str]) -> Tr
     if not indices:
         raise LogError(list_columns(table, sample, next(iter(time), None)))
     taken = [*indices, *user, *filters, *time]
+    if taken != indices and len({table.padding.get(i) for i in taken}) > 1:
+        raise LogError(
+            f"{table.path}: {', '.join(table.header[i] for i in taken)} differ in length, so they "
+            "do not form rows. Only values can, with --time-column none and no other column"
+        )
     data = table.read(taken)
+    title = data.names[0]
+    if isinstance(table, RowTable) and table.named and NUMERAL.match(title):
+        notices.append(f"{table.path}: the row with {title!r} is taken as the header.")
     notices += table.notices + data.notices
     if taken == indices:
         _insert_gaps(data, notices)
     if filters:
-        kept = _rows_where(data, range(len(indices + user), len(taken)), options, True)
+        kept = _rows_where(data, range(len(indices + user), len(taken)), options)
         data, breaks = data.take(kept), np.count_nonzero(np.diff(kept) > 1)
         if not time and 0 < breaks < 0.1 * len(kept):
             notices.append(
                 f"{data.path}: --where leaves stretches out ({breaks:,}), and with no time column "
                 "the rows on either side are taken as consecutive."
             )
-        sample = sample.take(_rows_where(sample, filters, options, False))
     times, in_seconds = (
         _times(data, len(taken) - len(time), options, notices) if time else (None, False)
     )
-    if not time and options.time_column is None:
-        notices += counter_notices(table, sample, taken)
     if times is not None and np.isnan(times).any():
         for i in np.flatnonzero(np.isnan(times)).tolist():
             if normalised(data.cells[len(taken) - len(time)][i]) in map(normalised, table.header):
@@ -77,22 +93,21 @@ def read_trace(table: LazyTable, options: ReadOptions, notices: list[str]) -> Tr
     columns, units = zip(
         *(read_values(data, k, options, notices) for k in range(len(indices))), strict=True
     )
-    users = {"": np.arange(len(data.row_numbers))}
+    values = np.column_stack(columns)
+    users = {"": np.arange(len(values))}
     if user:
-        users = _rows_by_user(data, len(indices), table.guessed_encoding, notices)
-    sampled = labels(sample.cells[user[0]])[0] if user else np.zeros(len(sample.row_numbers))
+        users = _rows_by_user(data, len(indices), values, table.guessed_encoding, notices)
     return Trace(
         table,
         taken,
         data.names[: len(indices)],
         list(units),
-        np.column_stack(columns),
+        values,
         np.asarray(data.row_numbers),
         users,
         "" if times is None else table.header[time[0]],
         times,
         in_seconds,
-        mixing_advice(table, sample, sampled, taken, bool(user)),
     )
 
 
@@ -139,9 +154,7 @@ def _times(
     return None, False
 
 
-def _rows_where(
-    data: Columns, columns: Sequence[int], options: ReadOptions, must_match: bool
-) -> np.ndarray:
+def _rows_where(data: Columns, columns: Sequence[int], options: ReadOptions) -> np.ndarray:
     def key(text: str) -> str | float:
         """Return a cell in a form that compares equal however it is spelled."""
         try:
@@ -154,7 +167,7 @@ def _rows_where(
         codes, names = labels(data.cells[column])
         keys = {key(value) for value in allowed if value not in names}  # 1.10 need not be 1.1
         keep &= np.array([name in allowed or key(name) in keys for name in names])[codes]
-        if must_match and not keep.any():
+        if not keep.any():
             raise TableNotFound(
                 f"{data.path}: no row is left where {data.names[column]} is "
                 f"{' or '.join(allowed)}. That column has {', '.join(names[:20])}"
@@ -179,11 +192,17 @@ def _insert_gaps(data: Columns, notices: list[str]) -> None:
 
 
 def _rows_by_user(
-    data: Columns, column: int, guessed_encoding: bool, notices: list[str]
+    data: Columns, column: int, values: np.ndarray, guessed_encoding: bool, notices: list[str]
 ) -> dict[str, np.ndarray]:
     codes, names = labels(data.cells[column])
     if "" in names:
-        raise data.error(column, int((codes == names.index("")).argmax()), "does not name a user")
+        unnamed = codes == names.index("")
+        if unnamed.all() or not np.isnan(values[unnamed]).all():
+            row = (unnamed & ~np.isnan(values).all(axis=1)).argmax()
+            raise data.error(column, int(row), "does not name a user")
+        notices.append(
+            f"{data.path}: rows with no user and no value are left out: {unnamed.sum():,}."
+        )
     if len(names) > MAX_USERS:
         raise LogError(f"{data.path} names {len(names):,} users; the limit is {MAX_USERS:,}")
     if len({name.casefold() for name in names}) < len(names):
@@ -193,4 +212,5 @@ def _rows_by_user(
             f"{data.path} is read as Windows-1252; if names are garbled, pass --encoding."
         )
     order = np.argsort(codes, kind="stable")
-    return dict(zip(names, np.split(order, np.cumsum(np.bincount(codes))[:-1]), strict=True))
+    rows = np.split(order, np.cumsum(np.bincount(codes))[:-1])
+    return {name: user_rows for name, user_rows in zip(names, rows, strict=True) if name}

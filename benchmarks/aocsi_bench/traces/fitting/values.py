@@ -24,24 +24,8 @@ _MAX_DB = 250
 _POWER_BELOW_DB = -40  # lower levels look like received power, not SNR
 _OUTLIER_DB = 30
 _CERTAIN_SENTINELS = [2**31 - 1, 1 - 2**31, -(2**31), 2**32 - 1, 2.0**63, -(2.0**63)]
-_USUAL_SENTINELS = [
-    99,
-    127,
-    255,
-    32767,
-    65535,
-    -1,
-    -99,
-    -127,
-    -128,
-    -200,
-    -255,
-    -256,
-    -999,
-    -9999,
-    -99999,
-]
-_USUAL_SENTINELS += [-32767, -32768]
+_USUAL_SENTINELS = [99, 127, 255, 32767, 65535, -1, -99, -127, -128, -200, -255, -256]
+_USUAL_SENTINELS += [-999, -9999, -99999, -32767, -32768]
 
 
 def read_values(

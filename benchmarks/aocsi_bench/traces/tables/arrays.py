@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from aocsi_bench.traces.tables.table import Columns, LazyTable, LogError, TableNotFound, matches
+from aocsi_bench.traces.tables.table import (
+    DATAFRAME_ADVICE,
+    Columns,
+    LazyTable,
+    LogError,
+    TableNotFound,
+    matches,
+)
 from aocsi_bench.traces.tables.unpacking import check_size
 
 _MAT_NUMBERS = ("double", "single", "logical", "int", "uint")
@@ -80,15 +87,25 @@ def _matrix(path: Path, values: np.ndarray) -> np.ndarray:
         values = np.ma.filled(values.astype(float), np.nan)
     matrix = np.atleast_2d(np.squeeze(np.asarray(values, values.dtype.newbyteorder("="))))
     if matrix.ndim > 2 or not matrix.size:
-        raise LogError(f"{path} has shape {values.shape}; it must be [slot] or [slot, column]")
+        raise LogError(
+            f"{path} has shape {values.shape}, not [slot] or [slot, column]. {DATAFRAME_ADVICE}"
+        )
     return matrix.T if len(matrix) < matrix.shape[1] else matrix
 
 
-def mat_table(path: Path, data: bytes, wanted: Sequence[str]) -> ArrayTable:
-    """Return the numeric variables of a MATLAB file that share one length, as a table.
+def vectors_table(path: Path, vectors: Mapping[str, Any]) -> ArrayTable:
+    """Return named vectors as the columns of a table. Short ones are padded with empty cells."""
+    columns = [pd.Series(vector) for vector in vectors.values()]
+    rows = range(max(map(len, columns), default=0))
+    padding = {k: len(rows) - len(column) for k, column in enumerate(columns)}
+    return ArrayTable(path, list(vectors), lambda k: columns[k].reindex(rows), padding=padding)
 
-    The length is that of the first `wanted` variable, or else of the longest. A matrix `x` gives
-    the columns `x:1`, `x:2`, ...
+
+def mat_table(path: Path, data: bytes, wanted: Sequence[str]) -> ArrayTable:
+    """Return a MATLAB file's numeric variables that are as long as a `wanted` one, as a table.
+
+    If a wanted name is not there, or none is given, it has them all. A matrix `x` gives the columns
+    `x:1`, `x:2`, ...
     """
     from scipy.io import loadmat, whosmat
 
@@ -96,14 +113,18 @@ def mat_table(path: Path, data: bytes, wanted: Sequence[str]) -> ArrayTable:
         raise LogError(f"{path} is in MATLAB's format 7.3; save it with -v7")
     listed = whosmat(io.BytesIO(data))
     shapes = {
-        name: shape for name, shape, mat_class in listed if mat_class.startswith(_MAT_NUMBERS)
+        name: shape
+        for name, shape, mat_class in listed
+        if mat_class.startswith(_MAT_NUMBERS) and math.prod(shape) > 1
     }
     if not shapes:
-        raise TableNotFound(f"{path} has no numeric variable; save a struct's fields with -struct")
-    names = list(shapes)
-    asked = [names[i] for name in wanted[:1] for i in matches(names, name.partition(":")[0])]
-    length = max(max(shapes[name]) for name in asked or names)
-    names = [name for name in names if max(shapes[name]) == length]
+        raise TableNotFound(
+            f"{path} has no numeric vector; save a struct's fields with -struct. {DATAFRAME_ADVICE}"
+        )
+    found = [matches([name for name, *_ in listed], name.partition(":")[0]) for name in wanted]
+    asked = [listed[i][0] for indices in found for i in indices]
+    lengths = {max(shapes[name]) for name in asked if name in shapes}
+    names = [n for n in shapes if max(shapes[n]) in lengths or not (lengths and all(found))]
     check_size(path, 8 * sum(math.prod(shapes[name]) for name in names))
     variables, columns = loadmat(io.BytesIO(data), variable_names=names), {}
     for name in names:
@@ -112,7 +133,10 @@ def mat_table(path: Path, data: bytes, wanted: Sequence[str]) -> ArrayTable:
             matrix = _matrix(Path(f"{path}: {name}"), values).T
             for k, column in enumerate(matrix, 1):
                 columns[f"{name}:{k}" if len(matrix) > 1 else name] = column
-    return ArrayTable(path, list(columns), list(columns.values()).__getitem__)
+    table = vectors_table(path, columns)
+    if others := [name for name in asked if name not in shapes]:
+        table.notices.append(f"{path}: left out, as no numeric vectors: {', '.join(others)}.")
+    return table
 
 
 def parquet_table(path: Path, data: bytes) -> ArrayTable:

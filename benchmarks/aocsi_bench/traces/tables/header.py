@@ -1,5 +1,6 @@
 """Finding a table's header among the first rows, under each delimiter or in each worksheet."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from aocsi_bench.traces.tables.table import MISSING, NUMERAL, count_filled, is_p
 
 HEADER_WITHIN = 200  # rows
 COMMENT_MARKS = ("#", "%", "//")
+_HEXADECIMAL = re.compile(r"\s*(?=\D*\d)[\da-f]{2}(?:[:-]?[\da-f]{2})+\s*", re.IGNORECASE)
 
 Head = Sequence[Sequence[Any]]  # the first rows of a file, as [row][cell]
 
@@ -74,11 +76,15 @@ def likely_start(heads: Mapping[str, Head], wanted: Sequence[str]) -> Start | No
     full = [i for i in candidates if len(head[i]) == width and _is_data(head[i])]
     if not full:
         return Start(layout, candidates[0] + 1, _texts(head[candidates[0]]))
+    # A header is one row. A column that has words in several holds labels, and shows no header.
+    distinct = {tuple(head[i]) for i in full[-50:]}
     numeric = [k for k in range(width) if any(_is_number(head[i][k]) for i in full[-10:])]
+    numeric = [k for k in numeric if sum(_is_word(row[k]) for row in distinct) < 2] or numeric
 
     def count_words(row: int) -> int:
         """Return how many of the numeric columns hold a word in this row."""
-        return sum(_is_word(head[row][k]) for k in numeric if k < len(head[row]))
+        cells = [str(head[row][k]) for k in numeric if k < len(head[row])]
+        return sum(_is_word(cell) and not _HEXADECIMAL.fullmatch(cell) for cell in cells)
 
     first = next((i for i in full if not count_words(i)), full[-1] + 1)
     above = [

@@ -8,8 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from aocsi_bench.traces.tables.table import MISSING, Columns
+from aocsi_bench.traces.tables.table import DATAFRAME_ADVICE, MISSING, Columns
 
+SERIES_PROBLEM = (
+    f"holds a whole series, and a table has one value in a cell. {DATAFRAME_ADVICE}, with a row "
+    "for each value: see Series.str.split and DataFrame.explode"
+)
+_SERIES = re.compile(r"(?:\[|(?:[-+.\de]{1,30}[\s;]+){2}|(?:[-+.\de]{1,30}, ?){2})[-+.]?\d")
 _SIGNS = str.maketrans(dict.fromkeys("−–—‐‑‒－", "-") | dict.fromkeys("\xa0\u202f\u2009", " "))
 
 
@@ -61,7 +66,10 @@ def parse_numbers(
             raise data.error(column, int(flags[codes].argmax()), problem)
 
     no_dot, no_comma = np.equal(dot, None), np.equal(comma, None)  # type: ignore[call-overload]
-    fail(no_dot & no_comma, f"is not a number{advice}")
+    if (no_dot & no_comma).any():
+        is_series = np.array([bool(_SERIES.match(str(text))) for text in texts])
+        fail(no_dot & no_comma & is_series, SERIES_PROBLEM)
+        fail(no_dot & no_comma, f"is not a number{advice}")
     if decimal is None and (no_dot.any() or no_comma.any()):
         decimal = "," if no_dot[codes].sum() > no_comma[codes].sum() else "."
     elif decimal is None:

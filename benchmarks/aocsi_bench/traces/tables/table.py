@@ -16,6 +16,7 @@ from aocsi_gym.model.checks import unknown
 
 MISSING = {"", "-", "--", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a"}
 NUMERAL = re.compile(r"\s*[-+−]?[.,]?\d")  # how a number or a time stamp starts
+DATAFRAME_ADVICE = "Read it with pandas, and pass the DataFrame to aocsi_bench.fit"
 _UNIT = re.compile(r"[\[(]?(dBm?|lin|linear|m?W)[\])]?", re.IGNORECASE)
 _LONGEST_TRAILER = 20  # rows
 
@@ -69,6 +70,8 @@ class LazyTable:
     named: bool = field(default=True, kw_only=True)
     guessed_encoding: bool = field(default=False, kw_only=True)
     notices: list[str] = field(default_factory=list, kw_only=True)
+    # By column, the number of empty cells that were added to make it as long as the longest.
+    padding: dict[int, int] = field(default_factory=dict, kw_only=True)
 
     def read(self, indices: Sequence[int], only: Collection[int] | int | None = None) -> Columns:
         """Read the columns at the indices `indices`.
@@ -87,6 +90,8 @@ class LazyTable:
             known = [title for title in self.header if title][:100]
             hint = ". If those look garbled, pass --encoding" * (not name.isascii())
             hint += ". It has no header, so give columns by number" * (not self.named)
+            if not self.named or len(known) < 2:
+                hint += f". Is it no plain table? {DATAFRAME_ADVICE}"
             raise TableNotFound(f"{self.path}: {unknown('column', name, known)}{hint}")
         if len(indices) == 1 or normalised(self.header[indices[0]]) != normalised(name):
             return indices
@@ -111,13 +116,16 @@ class RowTable(LazyTable):
     delimiter: str
     rows: Callable[[], Rows]  # those below the header
     strict: bool = False  # no trailer, and no second header
+    rows_at: Callable[[Collection[int]], Rows] | None = None  # a quick way to rows, by number
 
     def read(self, indices: Sequence[int], only: Collection[int] | int | None = None) -> Columns:
         names = [self.header[i] for i in indices]
         data = Columns(self.path, self.delimiter, names, [[] for _ in indices], array("q"))
         rows = self._data_rows(data, indices)
-        if only is not None:
-            rows = islice(rows, only) if isinstance(only, int) else _rows_among(rows, set(only))
+        if isinstance(only, int):
+            rows = islice(rows, only)
+        elif only is not None:
+            rows = self.rows_at(only) if self.rows_at else _rows_among(rows, set(only))
         add_number = data.row_numbers.append
         adders = [(column.append, i) for column, i in zip(data.cells, indices, strict=True)]
         while True:
@@ -146,12 +154,13 @@ class RowTable(LazyTable):
         # With no other column, an empty row looks the same as a row of empty cells.
         only_values = len(indices) == count_filled(header)
         row_length, number_first = -1, False  # both as in the first data row
+        first_row: Sequence[Any] = ()
         pending: list[tuple[int, Sequence[Any]]] = []  # a trailer, unless more rows follow
         title = header[key] if self.named and not NUMERAL.match(header[key]) else None
 
         def fits(cells: Sequence[Any]) -> bool:
-            # Empty cells beyond the header's are harmless only if every row has as many.
             """Return whether a row's cells line up with the header."""
+            # Empty cells beyond the header's are harmless only if every row has as many.
             same_length = row_length < 0 or max(size, len(cells)) == max(size, row_length)
             return not self.delimiter or (
                 same_length and len(cells) >= width and not count_filled(cells[size:])
@@ -163,8 +172,8 @@ class RowTable(LazyTable):
                 if not fits(cells):
                     raise LogError(
                         f"{self.path}, row {number}: {len(cells)} cells under a header of {width}, "
-                        f"so column {header[key]!r} is in doubt. Is this row or the first cut "
-                        "short, or a decimal comma not in quotes?"
+                        f"so column {header[key]!r} is in doubt. "
+                        f"{self._why_misfit(cells, first_row)}. {DATAFRAME_ADVICE}"
                     )
                 yield number, cells
             rows.clear()
@@ -204,11 +213,22 @@ class RowTable(LazyTable):
                 number_first = not is_text if row_length < 0 else number_first and not pending
             pending.append((number, cells))
             yield from checked(pending)
-            row_length = len(cells) if row_length < 0 else row_length
+            if row_length < 0:
+                first_row, row_length = cells, len(cells)
         if pending:
             data.notices.append(
                 f"{self.path}: what follows the table, from row {pending[0][0]} on, is left out."
             )
+
+    def _why_misfit(self, cells: Sequence[Any], first_row: Sequence[Any]) -> str:
+        """Return the likely reason why a row's `cells` do not line up with the header."""
+        longer, line = max(cells, first_row, key=len), self.delimiter.join(cells).strip()
+        joined = re.sub(r"(?<![^,])([-+]?\d+),(\d+)(?![^,])", r"\1.\2", ",".join(longer))
+        if self.delimiter == "," and joined.count(",") < len(self.header) < len(longer):
+            return "If this row or the first has a decimal comma, put that number in quotes"
+        if 2 * sum(bool(NUMERAL.match(cell)) for cell in cells) < len(cells):
+            return f"It is no plain table: like console output, it has lines such as {line!r:.60}"
+        return "This row or the first is cut short, or is of another kind than the rest"
 
 
 def _rows_among(rows: Rows, numbers: set[int]) -> Rows:

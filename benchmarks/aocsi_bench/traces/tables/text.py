@@ -2,8 +2,8 @@
 
 import csv
 import re
-from collections.abc import Iterator, Sequence
-from itertools import chain, islice
+from collections.abc import Collection, Iterator, Sequence
+from itertools import chain, compress, islice
 from pathlib import Path
 
 from aocsi_bench.traces.tables.header import (
@@ -12,7 +12,9 @@ from aocsi_bench.traces.tables.header import (
     likely_start,
     named_starts,
 )
+from aocsi_bench.traces.tables.numbers import SERIES_PROBLEM
 from aocsi_bench.traces.tables.table import (
+    DATAFRAME_ADVICE,
     NUMERAL,
     Columns,
     LogError,
@@ -52,10 +54,7 @@ def text_table(path: Path, text: str, wanted: Sequence[str], strict: bool = Fals
 
     def blocks() -> Iterator[list[str]]:
         """Yield the lines below the header in blocks, with comments replaced."""
-        begin = offset
-        while begin < len(text):
-            end = text.find("\n", begin + 2**16) % (len(text) + 1)
-            block, begin = text[begin:end], end + 1
+        for block in _blocks(text, offset):
             if not strict and any(prefix in block for prefix in COMMENT_MARKS):
                 block = _COMMENT_LINE.sub(replace_comment, block)
             block_lines = block.split("\n")
@@ -81,15 +80,34 @@ def text_table(path: Path, text: str, wanted: Sequence[str], strict: bool = Fals
                     yield number, cells
                 number = last + 1
         except csv.Error as error:
-            raise LogError(f"{path}, row {number}: {error}") from None
+            too_long = "field limit" in str(error)
+            problem = f"a cell {SERIES_PROBLEM}" if too_long else f"{error}. {DATAFRAME_ADVICE}"
+            raise LogError(f"{path}, row {number}: {problem}") from None
 
-    return RowTable(path, start.header, delimiter, rows, strict, named=start.named)
+    def rows_at(numbers: Collection[int]) -> Rows:
+        """Yield the rows with these `numbers`, without splitting the lines between them."""
+        chosen = bytearray(max(numbers) - start.first)
+        for number in numbers:
+            chosen[number - start.first - 1] = 1
+        lines = chain.from_iterable(block.split("\n") for block in _blocks(text, offset))
+        for number, line in zip(sorted(numbers), compress(lines, chosen), strict=True):
+            yield number, _split(line, delimiter, header=False) + [""] * width
+
+    return RowTable(path, start.header, delimiter, rows, strict, rows_at, named=start.named)
 
 
 def text_columns(path: Path, text: str, wanted: Sequence[str]) -> Columns:
     """Read the `wanted` columns of a table that has no comments. `path` names it in errors."""
     table = text_table(path, text, wanted, strict=True)
     return table.read([table.index(name) for name in wanted])
+
+
+def _blocks(text: str, begin: int) -> Iterator[str]:
+    """Yield `text` from `begin` on, in blocks of whole lines."""
+    while begin < len(text):
+        end = text.find("\n", begin + 2**16) % (len(text) + 1)
+        yield text[begin:end]
+        begin = end + 1
 
 
 def _reader(lines: Iterator[str], delimiter: str) -> "csv._reader":  # type: ignore[name-defined]

@@ -29,28 +29,21 @@ SECONDS = {
 _TIME = {"t", "ts", "time", "times", "timestamp", "timestamps", "datetime", "simtime", "unixtime"}
 _TIME |= {"timeofday", "zeit", "zeitstempel", "temps", "tiempo", "tempo", "время", "时间"}
 _WEAK_TIME = {"date", "epoch", "utc", "elapsed", "clock", "seconds", "millis", "milliseconds"}
-_QUALIFIERS = {
-    "sim",
-    "simulation",
-    "unix",
-    "gps",
-    "sys",
-    "system",
-    "local",
-    "rel",
-    "relative",
-    "abs",
-}
+_QUALIFIERS = {"sim", "simulation", "unix", "gps", "sys", "system", "local", "rel", "relative"}
 _QUALIFIERS |= {"stamp", "in", "since", "start", "of", "day", "log", "sample", "rx", "frame", "iso"}
+_QUALIFIERS |= {"abs"}
 _DAY = 86400
 _TTIS = 10240  # subframes, after which LTE's counter starts again
 _STAMP = re.compile(
     r"(?:(?P<day>.{4,30}?)[\sT_,:-]{1,3})??"
-    r"(?P<h>\d\d?)(?P<mark>[:.\-_])(?P<m>\d\d)(?:(?P=mark)(?P<s>\d\d))?(?:[.,:](?P<part>\d{1,9}))?"
+    r"(?P<h>\d\d?)(?P<mark>[:.\-_])(?P<m>[0-5]\d|(?<=:)\d)"
+    r"(?:(?P=mark)(?P<s>[0-5]\d|60|(?<=:)\d))?(?:[.,:](?P<part>\d{1,9}))?"
     r" ?(?P<half>[ap]m)? ?(?:[a-z]{1,4})? ?(?P<zone>[+-]\d\d:?\d\d)?(?P<year> \d{4})?",
     re.IGNORECASE | re.ASCII,
 )
-_LIKE_STAMP = re.compile(r"\d{1,4}[-./]\d\d?[-./]\d{1,4}[ T_]\d\d?[:.]\d\d|\d\d?:\d\d:\d\d(?!:)")
+_LIKE_STAMP = re.compile(
+    r"\d{1,4}[-./]\d\d?[-./]\d{1,4}[ T_]\d\d?[:.]\d|\d\d?:\d\d?:\d\d?(?![:\d])"
+)
 
 
 def find_time(table: LazyTable, sample: Columns, taken: Collection[int]) -> int | None:
@@ -74,11 +67,18 @@ def find_time(table: LazyTable, sample: Columns, taken: Collection[int]) -> int 
             return 2
         if column == 0 and not table.named and len(cells) >= 8:
             steps = np.diff(parse_times(sample, 0)[0])
-            return 4 if (steps >= 0).all() and (steps > 0).mean() > 0.5 else 0
+            # Whole numbers that mostly repeat may be ids. Fractions that do are shared instants.
+            advances = (steps > 0).mean() > 0.5 or np.count_nonzero(steps % 1 > 0) >= 8
+            return 4 if (steps >= 0).all() and advances else 0
         return 0
 
     ranks = {i: order for i in range(len(table.header)) if i not in taken and (order := rank(i))}
     return min(ranks, key=ranks.__getitem__, default=None)
+
+
+def is_time_name(name: str) -> bool:
+    """Return whether a column's name speaks of time, as a counter's does not."""
+    return bool((_TIME | _WEAK_TIME) & {*words_of(name)})
 
 
 def parse_times(
@@ -205,8 +205,9 @@ def _stamps(cells: Any, days: Any) -> np.ndarray:
             clock[i] = time + (float(f".{part}") if part else 0)
             day = day + (year or "") if day else "" if days is None else str(days[i]).strip()
             codes[i] = dates.setdefault(day, len(dates))
-    if len(dates) > 1:
+    if 2 * np.count_nonzero(codes) > np.count_nonzero(~np.isnan(clock)):
         return clock + _midnights(list(dates))[codes]
+    clock[codes > 0] = np.nan  # most stamps have no date, so these are the odd ones
     known = ~np.isnan(clock)
     clock[known] = np.unwrap(clock[known], period=_DAY)
     return clock
