@@ -35,6 +35,7 @@ def fitted(tmp_path):
         (json.dumps({"site": "roof", "log": FRAME.to_dict("list")}), "snr"),
         (json.dumps({"tags": [{"a": 1}, {"a": 2}], "log": NESTED}, indent=2), "snr"),
         (json.dumps(SNR), ()),
+        ("// by car\n" + lines(NESTED) + "\n# end", "snr"),
         *((lines(NESTED[::-1]), key) for key in ("snr", "rx.snr", "up.rx.snr")),
         ("\n".join(f"[10:00:0{t}] {snr}" for t, snr in enumerate(SNR)), 2),
     ],
@@ -52,6 +53,26 @@ def test_each_item_of_a_list_is_a_row(fitted):
     counts = {user.name: user.counts.tolist() for user in result.users}
     assert counts == {"a": COUNTS, "b": [[1, 1], [2, 0]]}
     assert "list 'rx' is a row" in str(result) and "no user and no value" in str(result)
+
+
+def test_a_key_may_hold_a_list_in_one_record_and_an_object_in_the_next(fitted):
+    records = [{"rx": [{"snr": snr}] if t % 2 else {"snr": snr}} for t, snr in enumerate(SNR)]
+    assert fitted(lines(records)).users[0].counts.tolist() == COUNTS
+
+
+def test_long_ids_stay_apart_beside_a_record_without_one(fitted):
+    records = [{"sim": 10**18 + k, "snr": snr} for snr in SNR for k in (0, 1)]
+    users = fitted(lines([*records, {"boot": 1}]), user_column="sim").users
+    assert [user.counts.tolist() for user in users] == [COUNTS] * 2
+
+
+def test_a_gap_shows_in_a_nested_time_or_an_index(fitted):
+    records = [
+        {"a": {"time": t + 9 * (t > 1), "snr": snr}, "b": {"time": 0}} for t, snr in enumerate(SNR)
+    ]
+    assert fitted(lines(records)).users[0].counts.tolist() == [[0, 2], [1, 0]]
+    frame = pd.DataFrame({"snr": SNR * 4}, index=[*range(10), *range(15, 25)])
+    assert "--time-column index" in str(fitted(frame.to_json()))
 
 
 def test_lists_of_several_lengths_are_users(fitted):

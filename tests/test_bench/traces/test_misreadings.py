@@ -88,12 +88,13 @@ def test_variables_of_several_lengths_keep_their_rows_and_share_no_clock(tmp_pat
     [
         ("version https://git-lfs.github.com/spec/v1\noid sha256:ab\nsize 1\n", "git lfs pull"),
         ("<!DOCTYPE html>\n<title>snr</title>", "web page.*DataFrame"),
+        ("[INFO] t=0 snr=1\n[INFO] t=1 snr=2\n", "no plain table.*DataFrame"),
         ("t,snr\n0,1\n1,2,5\n2,3\n", "decimal comma"),
         ("t,snr\n0,1.5\n1,2.5,x\n2,3\n", r"doubt\. This row or the first is cut short.*DataFrame"),
         ("t;snr\n0;1\n1;2;5\n2;3\n", r"doubt\. This row or the first is cut short"),
         ('t,snr\n0,"' + "1.5 " * 40_000 + '"\n', "whole series"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_a_refusal_names_its_cause(tmp_path, text, message):
     (tmp_path / "log").write_text(text)

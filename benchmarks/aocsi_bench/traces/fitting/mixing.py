@@ -31,7 +31,8 @@ class Sample:
 def take_sample(trace: Trace) -> Sample:
     """Return the stretches of `trace` whose values jump most, as those of mixed channels do."""
     longest = sorted(trace.users.values(), key=len, reverse=True)[:_SAMPLED_USERS]
-    size, stretches, clashes, gaps = _SAMPLED_ROWS // len(longest), [], [np.empty((0, 2), int)], 0
+    size, clashes, gaps = _SAMPLED_ROWS // len(longest), [np.empty((0, 2), int)], 0
+    stretches: list[np.ndarray] = []
     for rows in longest:
         if trace.times is not None:
             rows = rows[np.argsort(trace.times[rows], kind="stable")]

@@ -14,7 +14,10 @@ SERIES_PROBLEM = (
     f"holds a whole series, and a table has one value in a cell. {DATAFRAME_ADVICE}, with a row "
     "for each value: see Series.str.split and DataFrame.explode"
 )
-_SERIES = re.compile(r"(?:\[|(?:[-+.\de]{1,30}[\s;]+){2}|(?:[-+.\de]{1,30}, ?){2})[-+.]?\d")
+_NOT_CELLS = {
+    r"(\[|([-+.\de]{1,30}[\s;]+){2}|([-+.\de]{1,30}, ?){2})[-+.]?\d": SERIES_PROBLEM,
+    r"\w{1,30}=[-+.]?\d": f"is console output, not a table's cell. {DATAFRAME_ADVICE}",
+}
 _SIGNS = str.maketrans(dict.fromkeys("−–—‐‑‒－", "-") | dict.fromkeys("\xa0\u202f\u2009", " "))
 
 
@@ -67,8 +70,8 @@ def parse_numbers(
 
     no_dot, no_comma = np.equal(dot, None), np.equal(comma, None)  # type: ignore[call-overload]
     if (no_dot & no_comma).any():
-        is_series = np.array([bool(_SERIES.match(str(text))) for text in texts])
-        fail(no_dot & no_comma & is_series, SERIES_PROBLEM)
+        for start, problem in _NOT_CELLS.items():
+            fail(no_dot & no_comma & [bool(re.match(start, str(text))) for text in texts], problem)
         fail(no_dot & no_comma, f"is not a number{advice}")
     if decimal is None and (no_dot.any() or no_comma.any()):
         decimal = "," if no_dot[codes].sum() > no_comma[codes].sum() else "."

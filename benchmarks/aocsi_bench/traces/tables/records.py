@@ -13,36 +13,42 @@ from aocsi_bench.traces.tables.arrays import ArrayTable, array_table, frame_tabl
 from aocsi_bench.traces.tables.table import DATAFRAME_ADVICE, LogError, TableNotFound, matches
 from aocsi_gym.model.checks import unknown
 
-_SPACE = re.compile(r"[\s,]*")
+_BETWEEN = re.compile(r"(?:[\s,]|(?:#|//|```).*)*+")  # documents: spaces and comment lines
 
 
 def json_table(path: Path, text: str, wanted: Sequence[str]) -> ArrayTable | None:
     """Return the table in `text` that has the `wanted` keys, or None if the text is not JSON."""
-    if not re.match(r"\s*[\[{]", text):
+    start = _skip(text, 0)
+    if not text.startswith(("[", "{"), start):
         return None
     try:
         records = list(_documents(text))
     except (ValueError, RecursionError) as error:
-        if re.match(r"""[\s\[]*\{\s*["']""", text):
+        if re.match(r"""[\s\[]*\{\s*["']""", text[start : start + 1000]):
             raise LogError(f"{path} is not valid JSON: {error}. {DATAFRAME_ADVICE}") from None
         return None  # such as a table whose rows start with [12:00:00]
     if len(records) == 1 and isinstance(whole := records[0], list):
         records = whole
     elif len(records) == 1 and {"columns", "data"} <= {*whole} <= {"columns", "data", "index"}:
-        return frame_table(path, pd.DataFrame(**whole))  # as to_json(orient="split") writes it
+        return frame_table(path, pd.DataFrame(**whole).rename_axis("index"))  # orient="split"
     elif len(records) == 1 and all(
         isinstance(cells, dict) and all(map(str.isdigit, cells)) for cells in whole.values()
     ):
-        return frame_table(path, pd.DataFrame(whole))  # as to_json() writes it
+        return frame_table(path, pd.DataFrame(whole).rename_axis("index"))  # pandas' default
     if not all(isinstance(record, dict) for record in records):
         return array_table(path, pd.DataFrame(records).to_numpy())
     return _records_table(path, records, wanted)
 
 
+def _skip(text: str, position: int) -> int:
+    return found.end() if (found := _BETWEEN.match(text, position)) else position
+
+
 def _documents(text: str) -> Iterator[Any]:
-    decoder, end = json.JSONDecoder(), 0
-    while (space := _SPACE.match(text, end)) and space.end() < len(text):
-        document, end = decoder.raw_decode(text, space.end())
+    # Long ids stay texts, since a float column would round them into one.
+    decoder, end = json.JSONDecoder(parse_int=lambda n: int(n) if len(n) < 16 else n), 0
+    while (start := _skip(text, end)) < len(text):
+        document, end = decoder.raw_decode(text, start)
         yield document
 
 
@@ -53,9 +59,7 @@ def _records_table(path: Path, records: list[Any], wanted: Sequence[str]) -> Arr
         raise LogError(f"name the values' key of {path} with --column: {', '.join(keys[:100])}")
     asked = {key: alias for name in wanted for key, alias in _find(path, keys, name).items()}
     frame, outer, notices = pd.json_normalize(records), "", []
-    while lists := [
-        c for c in frame if any(k.startswith(f"{c}.") and k not in frame for k in asked)
-    ]:
+    while lists := [name for name in frame if any(key.startswith(f"{name}.") for key in asked)]:
         name, before = lists[0], len(frame)
         frame = frame.explode(name, ignore_index=True)
         if len(frame) > before:

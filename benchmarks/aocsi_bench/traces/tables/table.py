@@ -90,7 +90,7 @@ class LazyTable:
             known = [title for title in self.header if title][:100]
             hint = ". If those look garbled, pass --encoding" * (not name.isascii())
             hint += ". It has no header, so give columns by number" * (not self.named)
-            if not self.named or len(known) < 2:
+            if not self.named or len(known) < 2 or "=" in "".join(known):
                 hint += f". Is it no plain table? {DATAFRAME_ADVICE}"
             raise TableNotFound(f"{self.path}: {unknown('column', name, known)}{hint}")
         if len(indices) == 1 or normalised(self.header[indices[0]]) != normalised(name):

@@ -65,6 +65,8 @@ def find_time(table: LazyTable, sample: Columns, taken: Collection[int]) -> int 
         typed = isinstance(cells, np.ndarray) and cells.dtype.kind == "M"
         if typed or "timestamp" in words or _LIKE_STAMP.match(str(cells[0]).strip()):
             return 2
+        if "." in (name := table.header[column]) and name.rpartition(".")[2].lower() in _TIME:
+            return 4  # a nested key
         if column == 0 and not table.named and len(cells) >= 8:
             steps = np.diff(parse_times(sample, 0)[0])
             # Whole numbers that mostly repeat may be ids. Fractions that do are shared instants.
