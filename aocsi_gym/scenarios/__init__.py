@@ -128,7 +128,7 @@ def _read(path: Path) -> Scenario:
 
     _check_size(path, path.stat().st_size)
     try:
-        content = parse_toml(decode(path.read_bytes()))
+        content = parse_toml(decode(path.read_bytes(), name=path))
         check_schema(content)
         return build_scenario(content, path.stem)
     except UnicodeError as error:

@@ -253,7 +253,7 @@ def _has_content(path: Path) -> bool:
 @contextmanager
 def _reading(file: Path) -> Iterator[str]:
     try:
-        yield decode(file.read_bytes())
+        yield decode(file.read_bytes(), name=file)
     except LogError as error:  # it names the file
         raise FolderError(f"cannot read {error}") from None
     except (OSError, ValueError, KeyError, TypeError) as error:

@@ -39,7 +39,7 @@ def load_suite(name: str) -> Suite:
     if not path.is_file():
         raise ValueError(unknown("suite", name, suites))
     try:
-        content = parse_toml(decode(path.read_bytes()))
+        content = parse_toml(decode(path.read_bytes(), name=path))
         for key in content:
             if key not in Suite.model_fields:
                 raise ValueError(unknown("key", key, Suite.model_fields))
