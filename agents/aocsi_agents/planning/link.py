@@ -15,7 +15,7 @@ from aocsi_gym.extensions.feedback_delay import PLANNED_SLOTS, FeedbackDelay
 from aocsi_gym.extensions.rate_choice import earnings_by_level
 from aocsi_gym.primitives.jit import inlined_kernel
 
-_SETTLED = 1e-6  # for scheduling, where indices are float32
+_SETTLED = 1e-5  # for scheduling, which only ranks users
 
 
 class ArmLink(NamedTuple):
@@ -45,7 +45,7 @@ def expected_by_level(rows: np.ndarray, rates: np.ndarray) -> np.ndarray:
 
 class _LinkPlanner(Planner):
     BOUND_AT_ANY_AGE = True
-    SEARCH_TOLERANCE = 1e-4
+    SEARCH_TOLERANCE = 1e-3
 
     def for_scheduling(self, arms: Arms) -> Arms:
         link = arms.link._replace(free_reports=False)
