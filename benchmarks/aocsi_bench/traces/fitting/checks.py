@@ -36,7 +36,9 @@ def check_trace(trace: Trace, options: ReadOptions) -> list[str]:
             f"{table.path}: the values repeat in turns of {length} rows. If those are different "
             "users, give each a column, or name them in one."
         )
-    # Users who follow one another look like one channel, so only a column's name can tell.
+    # Users who follow one another look like one channel, so only a counter or a name can tell.
+    if restarts := list(_restarts(trace, sample, options)):
+        return notices + restarts
     spread = set(trace.row_numbers[:: len(trace.row_numbers) // 1000 + 1].tolist())
     for i in () if options.user_column else sample.columns:
         if names_users(table.header[i]):
@@ -72,21 +74,48 @@ def _working_flags(
                 yield f"{flag} {more}"
 
 
+def _counters(sample: Sample) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield each unused column that counts up as a clock does, with its steps in ticks.
+
+    A step from one user to the next is NaN.
+    """
+    for i, (codes, names) in sample.columns.items():
+        if len(names) >= 8:
+            steps = np.where(np.diff(sample.users), np.nan, np.diff(as_numbers(names)[codes]))
+            rises = steps[steps > 0]
+            if len(rises) >= 8 and np.count_nonzero(steps < 0) <= len(rises) / 7:
+                ticks = np.round(steps / np.quantile(rises, 0.1), 1)
+                if not (ticks[ticks > 0] % 1).any() and np.sum(ticks == 1) >= 0.3 * len(rises):
+                    yield i, ticks
+
+
+def _restarts(trace: Trace, sample: Sample, options: ReadOptions) -> Iterator[str]:
+    """Yield a notice on a column whose labels change just where a counter starts again."""
+    for i, ticks in () if options.user_column else _counters(sample):
+        restarts = ticks < 0
+        for j, (codes, _) in sample.columns.items() if 0 < restarts.mean() < 0.03 else ():
+            counter, name = _name(trace.table, i), _name(trace.table, j)
+            if np.array_equal(np.diff(codes) != 0, restarts) and _tried(
+                trace.table, replace(options, user_column=name)
+            ):
+                yield (
+                    f"{trace.table.path}: column {counter!r} starts again wherever {name!r} "
+                    f"changes; if those are users, pass --user-column {shlex.quote(name)}."
+                )
+                return
+
+
 def _lost_rows(trace: Trace, sample: Sample, options: ReadOptions) -> Iterator[str]:
     """Yield a notice on a column that counts the rows, and skips more often than there are gaps."""
-    for i, (codes, names) in sample.columns.items() if options.time_column is None else ():
-        if len(names) < 8:
-            continue
-        numbers = as_numbers(names)[codes]
-        steps = np.diff(numbers)[np.diff(sample.users) == 0]
-        steps = steps[~np.isnan(steps)]
-        if len(steps) < 8 or (steps > 0).mean() < 0.7 or (steps < 0).mean() > 0.1:
-            continue
-        ticks = steps[steps > 0] / steps[steps > 0].min()
-        if (ticks % 1).any() or (ticks == 1).mean() < 0.3 or (ticks > 1).sum() <= sample.gaps:
+    for i, ticks in _counters(sample) if options.time_column is None else ():
+        # Beside a clock, only a column that rises in most rows can show more than that does.
+        too_coarse = trace.times is not None and np.mean(ticks > 0) < 0.7
+        if too_coarse or (ticks > 1).sum() <= sample.gaps:
             continue
         name = _name(trace.table, i)
-        works = _tried(trace.table, replace(options, time_column=name))
+        works = np.mean(ticks > 0) >= 0.7 and _tried(
+            trace.table, replace(options, time_column=name)
+        )
         advice = f" If it counts lost ones too, pass --time-column {shlex.quote(name)}."
         yield (
             f"{trace.table.path}: column {name!r} counts up and skips, yet the rows on either side "

@@ -23,6 +23,7 @@ class Slots:
     shuffled: bool = False  # the rows ran neither forwards nor backwards
     restarts: int = 0  # how often time starts again
     merged: int = 0  # rows that were merged into another of the same instant
+    doubtful_skips: int = 0  # single ticks that are taken for rounding, and may be lost rows
     # [pair, 2] rows of one instant whose values differ, as indices into the rows given
     clashes: np.ndarray = field(default_factory=lambda: np.empty((0, 2), int))
 
@@ -32,10 +33,13 @@ class Slots:
         return len(self.clashes) > max(2, 0.05 * len(self.values))
 
 
-def to_slots(times: np.ndarray, values: np.ndarray, is_counter: bool) -> Slots:
+def to_slots(
+    times: np.ndarray, values: np.ndarray, is_counter: bool, slot_is_stated: bool = False
+) -> Slots:
     """Sort the rows, merge those of one instant, and find the gaps. `values` is `[row, column]`.
 
     If `is_counter`, the times count rows. A counter is not rounded or late, so each skip is a gap.
+    If `slot_is_stated`, so is each skip of a clock that never repeats a tick.
     """
     order, restarts, overlaps = _order(times, values)
     reordered = bool((np.diff(order) < 0).any())
@@ -51,6 +55,7 @@ def to_slots(times: np.ndarray, values: np.ndarray, is_counter: bool) -> Slots:
     max_ticks, keep_repeats = (
         (1.5, False) if is_counter else _rounding(times, step, ticks, repeats, changes)
     )
+    max_ticks = 1.5 if slot_is_stated and not keep_repeats else max_ticks
     even = max_ticks > 1.5 or _on_grid(ticks[~repeats & (ticks < 10)])
     is_gap = ticks > (max_ticks if even else 3)
     # A row is late, and none is lost, if the next step makes up for it.
@@ -72,7 +77,22 @@ def to_slots(times: np.ndarray, values: np.ndarray, is_counter: bool) -> Slots:
         restarts=len(restarts),
         merged=int(merged.sum()),
         clashes=pairs,
+        doubtful_skips=0
+        if keep_repeats or not even
+        else int((usual > 1.5).sum()) * (max_ticks > 1.5),
     )
+
+
+def between_slots(times: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return which rows have no value and lie between two consecutive readings, as messages do."""
+    empty = np.isnan(values).all(axis=1)
+    if not empty.any() or (empty[1:] | empty[:-1]).all():  # no two readings show the slot
+        return np.zeros(len(times), bool)
+    read = np.concatenate([[-np.inf], np.unique(times[~empty]), [np.inf]])
+    after = read.searchsorted(times[empty])
+    spans = read[after] - read[after - 1]
+    empty[empty] = (times[empty] < read[after]) & (spans < 1.5 * _usual_step(np.diff(read)))
+    return empty
 
 
 def resample(slots: Slots, length: float, origin: float) -> None:

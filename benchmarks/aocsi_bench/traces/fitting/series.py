@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from aocsi_bench.traces.fitting.checks import check_trace
-from aocsi_bench.traces.fitting.clock import Slots, resample, to_slots
+from aocsi_bench.traces.fitting.clock import Slots, between_slots, resample, to_slots
 from aocsi_bench.traces.fitting.options import ReadOptions
 from aocsi_bench.traces.fitting.trace import Trace, read_trace
 from aocsi_bench.traces.tables.sources import contents, open_table
@@ -134,8 +134,13 @@ def _slots(name: tuple[str, str], parts: _Parts, options: ReadOptions, notices: 
     if first.times is None:
         slots = Slots(values, None, np.cumsum([len(rows) for _, rows in parts])[:-1])
     else:
-        times = [trace.times[rows] for trace, rows in parts if trace.times is not None]
-        slots = to_slots(np.concatenate(times), values, first.is_counter)
+        times = np.concatenate(
+            [trace.times[rows] for trace, rows in parts if trace.times is not None]
+        )
+        if (others := between_slots(times, values)).any():
+            notices.append("Rows with no value that lie between consecutive readings are left out.")
+            times, values = times[~others], values[~others]
+        slots = to_slots(times, values, first.is_counter, options.slot is not None)
     if slots.crowded and not slots.restarts:
         notices.append(
             "Some instants have several values, and the first is used; if the clock is just "
@@ -169,6 +174,11 @@ def _summary(slotted: list[Slots], options: ReadOptions, notices: list[str]) -> 
         notices.append("Users' rows come at different rates; pass --slot to give all one slot.")
     if options.slot is None and not all(slots.even for slots in timed):
         notices.append("Rows are unevenly spaced, and each is one slot; pass --slot to resample.")
+    if skips := sum(slots.doubtful_skips for slots in timed):
+        notices.append(
+            f"The clock skips single ticks ({skips:,} in all), which are taken for rounding. If "
+            "rows were lost there, pass --slot 1s to count each as a gap."
+        )
     if restarts := sum(slots.restarts for slots in timed):
         notices.append(f"Time starts again ({restarts:,} in all); the runs are kept apart.")
     merged, gaps = sum(slots.merged for slots in timed), sum(len(slots.gaps) for slots in timed)

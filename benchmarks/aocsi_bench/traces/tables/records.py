@@ -58,7 +58,14 @@ def _records_table(path: Path, records: list[Any], wanted: Sequence[str]) -> Arr
     if not wanted:
         raise LogError(f"name the values' key of {path} with --column: {', '.join(keys[:100])}")
     asked = {key: alias for name in wanted for key, alias in _find(path, keys, name).items()}
-    frame, outer, notices = pd.json_normalize(records), "", []
+    read = {key: alias for key, alias in asked.items() if alias in wanted} or asked
+    ends = {key.rpartition(".")[2].casefold(): key for key in read}
+    notices = [
+        f"{path}: {ends[end]!r} is read, and {key!r} is not."
+        for key in keys
+        if key not in read and (end := key.rpartition(".")[2].casefold()) in ends
+    ]
+    frame, outer = pd.json_normalize(records), ""
     while lists := [name for name in frame if any(key.startswith(f"{name}.") for key in asked)]:
         name, before = lists[0], len(frame)
         frame = frame.explode(name, ignore_index=True)

@@ -32,6 +32,7 @@ _WEAK_TIME = {"date", "epoch", "utc", "elapsed", "clock", "seconds", "millis", "
 _QUALIFIERS = {"sim", "simulation", "unix", "gps", "sys", "system", "local", "rel", "relative"}
 _QUALIFIERS |= {"stamp", "in", "since", "start", "of", "day", "log", "sample", "rx", "frame", "iso"}
 _QUALIFIERS |= {"abs"}
+_COMPACT_DATES = {12: ("%Y%m%d%H%M", "%y%m%d%H%M%S"), 17: ("%Y%m%d%H%M%S%f",)}  # by their digits
 _DAY = 86400
 _TTIS = 10240  # subframes, after which LTE's counter starts again
 _STAMP = re.compile(
@@ -71,7 +72,7 @@ def find_time(table: LazyTable, sample: Columns, taken: Collection[int]) -> int 
             steps = np.diff(parse_times(sample, 0)[0])
             # Whole numbers that mostly repeat may be ids. Fractions that do are shared instants.
             advances = (steps > 0).mean() > 0.5 or np.count_nonzero(steps % 1 > 0) >= 8
-            return 4 if (steps >= 0).all() and advances else 0
+            return 4 if (steps < 0).mean() < 0.05 and advances else 0
         return 0
 
     ranks = {i: order for i in range(len(table.header)) if i not in taken and (order := rank(i))}
@@ -103,6 +104,9 @@ def parse_times(
     if re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d[ T_-]?[0-2]\d[0-5]\d[0-5]\d", first):
         digits = [re.sub(r"\D", "", str(cell)) for cell in cells]
         return _seconds(pd.to_datetime(digits, format="%Y%m%d%H%M%S", errors="coerce")), True
+    for layout in _COMPACT_DATES.get(len(first), ()) if first.isdigit() else ():
+        with suppress(ValueError):  # any cell that does not fit it shows a plain number
+            return _seconds(pd.to_datetime(list(map(str, cells)), format=layout)), True
     if (
         not re.fullmatch(r"[-+−]?(\d{1,3}([.,' ]\d{3})+|\d*)([.,]\d*)?([eE][-+]?\d+)?", first)
         or not first
@@ -114,7 +118,8 @@ def parse_times(
         if "tti" in words and known.max() < _TTIS and np.diff(known).min() < -0.9 * _TTIS:
             times[~np.isnan(times)] = np.unwrap(known, period=_TTIS)
             return times, False
-        if re.match(r"\d{5,6}(?!\d)", first) and (clock := _compact_clock(known)) is not None:
+        digits = re.match(r"(\d{5,6}|(\d{8,9}))(?!\d)", first)  # HHMMSS, with or without ms
+        if digits and (clock := _compact_clock(known / (1000 if digits[2] else 1))) is not None:
             times[~np.isnan(times)] = clock
             return times, True
         middle, step = np.median(known), np.median(np.diff(np.unique(known)))
