@@ -343,9 +343,10 @@ class IndexPPO(PPO):
             raise ValueError(
                 "attention, memory and identity=False need credit, and their own policy"
             )
-        if hyperparameters.pop("olla", not self.credit) == self.credit:
+        olla: bool = not self.credit
+        if hyperparameters.pop("olla", olla) != olla:
             raise ValueError("it chooses levels with credit, and leaves them to OLLA without")
-        super().__init__("scores", n_envs, True, not self.credit, **hyperparameters)
+        super().__init__("scores", n_envs, True, olla, **hyperparameters)
 
     def defaults(self, n_envs: int, steps_per_slot: int, slots: int) -> dict[str, Any]:
         from aocsi_agents.sb3.index_policy import IndexPolicy

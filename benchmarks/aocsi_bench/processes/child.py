@@ -104,4 +104,7 @@ def _refuse_breakpoint(*_: Any, **__: Any) -> None:
 
 def _end_with_caller(lifeline: int) -> None:
     os.read(lifeline, 1)  # returns when the caller's end is closed
-    end_process_tree(os.getpid() if sys.platform == "win32" else os.getpgrp())
+    if sys.platform == "win32":
+        end_process_tree(os.getpid())
+    else:
+        end_process_tree(os.getpgrp())
