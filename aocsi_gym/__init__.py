@@ -17,6 +17,8 @@ from aocsi_gym.wrappers.actions import OllaAction, ScoresAction, SequentialActio
 from aocsi_gym.wrappers.forms import id_of
 from aocsi_gym.wrappers.observations import BeliefObservation, DictObservation, FeatureObservation
 
+__version__ = "0.3.0"
+
 __all__ = [
     "AoCSISchedEnv",
     "AoCSISchedVectorEnv",

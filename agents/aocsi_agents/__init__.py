@@ -5,6 +5,7 @@ from aocsi_agents.index.table_agent import TableAgent
 from aocsi_agents.index.whittle import NotIndexable, whittle_index
 from aocsi_agents.policy import Policy
 from aocsi_agents.registry import agent_names, load_agent, make_agent
+from aocsi_gym import __version__ as __version__
 from aocsi_gym.moved import keep_old_modules
 
 keep_old_modules(

@@ -6,12 +6,14 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
+_LINES = 8
+
 
 @contextmanager
 def progress_of(title: str, total: int, shown: bool) -> Iterator[Callable[[str], None]]:
     """Yield a function to call with the label of each finished task.
 
-    If `shown`, it advances a bar on a terminal, and elsewhere prints a line.
+    If `shown`, it advances a bar on a terminal, and elsewhere prints up to eight lines.
     """
     console = Console(stderr=True)
     text = TextColumn("{task.description}", markup=False)
@@ -22,8 +24,9 @@ def progress_of(title: str, total: int, shown: bool) -> Iterator[Callable[[str],
 
     def done(label: str) -> None:
         bar.update(task, advance=1, description=f"{title}: {label}")
-        if shown and not live:
-            console.out(f"[{bar.tasks[0].completed:.0f}/{total}] {title}: {label}", highlight=False)
+        count = int(bar.tasks[0].completed)
+        if shown and not live and count * _LINES // total > (count - 1) * _LINES // total:
+            console.out(f"[{count}/{total}] {title}: {label}", highlight=False)
 
     if not live:
         yield done

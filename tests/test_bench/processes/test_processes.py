@@ -13,7 +13,7 @@ import psutil
 import pytest
 
 from aocsi_agents import Agent
-from aocsi_bench import AgentError, evaluate, trainer
+from aocsi_bench import AgentError, evaluate, load_results, trainer
 from conftest import run_python, wait_for
 
 pytestmark = pytest.mark.new_processes
@@ -241,3 +241,49 @@ def test_spawning_gives_the_results_of_the_fork_server(tmp_path, monkeypatch):
         rows = evaluate(f"{tmp_path}/mine.py:pick", seeds=seeds, **SMALL).episodes
         found.append(rows.query("seed == 1").reset_index(drop=True))
     pd.testing.assert_frame_equal(*found, check_exact=True)
+
+
+NO_POSIX = """
+import os, signal, socket
+for module, names in [
+    (os, "fork forkpty setsid getpgid getppid mkfifo"),
+    (signal, "SIGHUP SIGCHLD SIGUSR1 SIGALRM"),
+    (socket, "send_fds recv_fds"),
+]:
+    for name in names.split():
+        vars(module).pop(name, None)
+"""
+SPAWNING = """
+import gymnasium as gym
+from aocsi_bench import trainer
+
+def train(steps=10):
+    makers = [lambda: gym.make("aocsi_gym:AoCSISched-v0")] * 2
+    envs = gym.vector.AsyncVectorEnv(makers, context="spawn")
+    envs.reset()
+    for _ in range(steps):
+        envs.step(envs.action_space.sample())
+    envs.close()
+
+@trainer
+def mine(trial):
+    train()
+    return lambda obs: [1] * 2 + [0] * 8
+
+if __name__ == "__main__":
+    train()
+"""
+
+
+def test_a_trainer_and_a_recording_need_neither_fork_nor_posix_signals(tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(NO_POSIX)
+    (tmp_path / "mine.py").write_text(SPAWNING)
+    path = os.pathsep.join(filter(None, [str(tmp_path), os.environ.get("PYTHONPATH")]))
+    variables = os.environ | {"PYTHONPATH": path, "AOCSI_START_METHOD": "spawn"}
+    sizes = ["--scenario", "trap", "--horizon", 10, "--episodes", 2, "--out", "out"]
+    for command in (
+        ["bench", *sizes, "--seeds", 1, "--effort", 0, "--agent", "mine.py:mine"],
+        ["record", *sizes, "--name", "recorded", "--", sys.executable, "mine.py"],
+    ):
+        run_python("-m", "aocsi_bench", *command, cwd=tmp_path, env=variables)
+    assert load_results(tmp_path / "out").per_seed["slots_used"].tolist() == [20, 20]
