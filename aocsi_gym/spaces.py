@@ -1,5 +1,6 @@
 """The observation and action spaces."""
 
+from collections.abc import Iterable
 from copy import deepcopy
 from typing import Any
 
@@ -128,10 +129,22 @@ def count_choices(space: Space) -> int:
 
 def box_of(layout: Layout) -> Box:
     """Return the space of raw observations with this layout."""
-    return Box(np.zeros_like(layout.high), layout.high, dtype=np.float32)
+    return named(Box(np.zeros_like(layout.high), layout.high, dtype=np.float32), layout.slices)
+
+
+def named(space: Box, blocks: Iterable[str]) -> Box:
+    """Return `space` with the names of its blocks, which a saved model then keeps."""
+    space.block_names = tuple(blocks)  # type: ignore[attr-defined]
+    return space
+
+
+def block_names(space: Space) -> tuple[str, ...]:
+    """Return the names of an observation space's blocks, but for picks. Empty if it has none."""
+    return tuple(name for name in getattr(space, "block_names", ()) if name != "picked")
 
 
 def with_picks(space: Box, n_users: int) -> Box:
     """Return `space` extended by the sequential form's "picked" flag for each user."""
     low, high = np.append(space.low, np.zeros(n_users)), np.append(space.high, np.ones(n_users))
-    return Box(low.astype(np.float32), high.astype(np.float32), dtype=np.float32)
+    extended = Box(low.astype(np.float32), high.astype(np.float32), dtype=np.float32)
+    return named(extended, block_names(space))

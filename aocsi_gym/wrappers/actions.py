@@ -169,7 +169,7 @@ class OllaAction(gym.ActionWrapper, RecordConstructorArgs):
     """Act with a mask in a scenario with rate choice, and let OLLA choose the levels.
 
     Outer-loop link adaptation (OLLA) sends at the rate of a user's last report less an offset. A
-    failure raises the offset and a success lowers it, so that a `target` share of packets fail.
+    failure raises the offset and a success lowers it, to aim for a `target` share of failures.
     Apply it first: `ScoresAction(OllaAction(env))` has a score for each user, and no levels.
 
     Args:

@@ -16,12 +16,12 @@ from aocsi_gym.layout import Layout
 from aocsi_gym.model.state import AGE, ANSWERED, CSI, FAILED
 from aocsi_gym.model.user_classes import user_classes_of
 from aocsi_gym.scenario import Scenario
-from aocsi_gym.spaces import box_of, with_picks
+from aocsi_gym.spaces import box_of, named, with_picks
 
 
 def feature_space(layout: Layout) -> spaces.Box:
     """Return the space of `layout.features`."""
-    return spaces.Box(0, 1, (layout.n_users * layout.n_features,), np.float32)
+    return named(spaces.Box(0, 1, (layout.n_users * layout.n_features,), np.float32), layout.slices)
 
 
 class _RawObservationWrapper(gym.ObservationWrapper, RecordConstructorArgs):

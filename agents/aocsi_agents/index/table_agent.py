@@ -113,6 +113,10 @@ class _Player(IndexAgent):
                 f"users × states × max_age is {entries:,} and the limit is "
                 f"{MAX_TABLE_ENTRIES:,}; lower max_age"
             )
+        if problem.rate_choice and owner.chooses_levels and inherits(owner, "act", TableAgent):
+            raise ValueError(
+                "a table chooses only users: drop chooses_levels, or write your own act"
+            )
         if owner.learns and problem.feedback == "ack":
             raise CannotRun("it counts the states that it finds, and ACKs do not show them")
         if owner.learns:

@@ -17,6 +17,7 @@ from aocsi_agents.sb3.model_agent import ModelAgent, jax_weights
 from aocsi_agents.sb3.wrapping import Blocks, Step, blocks_of, read_env, replayed
 from aocsi_gym import AoCSISchedEnv, DictObservation, ScenarioError, SequentialAction
 from aocsi_gym.layout import was_served
+from aocsi_gym.spaces import block_names
 from aocsi_gym.wrappers.batch import EnvBatch
 from aocsi_gym.wrappers.forms import FORMS, count_subsets
 
@@ -147,6 +148,7 @@ class TrainedModel(ModelAgent):
         for envs, highs in self._candidates():
             if envs.form.space == actions and self._observes(highs, self._frames):
                 self.features = envs.features
+                self._check_blocks(envs)
                 self._check_last_observation(envs)
                 return
         self._raise_mismatch()
@@ -197,6 +199,15 @@ class TrainedModel(ModelAgent):
                     f"the model was trained for {name}={trained}, and this scenario has "
                     f"{name}={needed}"
                 )
+
+    def _check_blocks(self, envs: EnvBatch) -> None:
+        """Refuse observations that have the model's size and bounds, but another meaning."""
+        trained, given = map(block_names, (self.model.observation_space, envs.observation_space))
+        if trained and trained != given:
+            raise CannotRun(
+                f"the model was trained to observe {', '.join(trained)}, and this scenario shows "
+                f"{', '.join(given)}"
+            )
 
     def _check_last_observation(self, envs: EnvBatch) -> None:
         """Check the last training observation for rescaled ages, and for another M.

@@ -50,8 +50,13 @@ def problem_for(agent: Agent, scenario: Scenario) -> Problem:
 
 
 def _start_again(agent: Agent, statistics: Scenario, log: EpisodeLog) -> None:
-    """Give an agent with known statistics new ones, and leave it frozen if it was."""
-    agent.start(Problem.of(statistics, True), log.seed)
+    """Give an agent with known statistics new ones, and leave it frozen if it was.
+
+    One that is started for every episode gets a seed for each, or its draws would repeat.
+    """
+    episode = [log.seed, log.phase == "train", len(log.rows)]
+    seed = int(np.random.default_rng(episode).integers(2**31)) if log.scenario.redraws else log.seed
+    agent.start(Problem.of(statistics, True), seed)
     agent.training = log.phase == "train"
 
 

@@ -114,7 +114,6 @@ def run(
         if returned is not agent:
             give_statistics(policy, held_out.current_statistics(), seed)
         outcome.known_statistics = bool(agent.known_statistics or policy.known_statistics)
-        outcome.olla = uses_olla(policy, scenario)
         policy.freeze()
         policy.training = False
         with in_eval_mode(policy):
@@ -126,7 +125,7 @@ def run(
                 if policy.can_sample:
                     again = EpisodeLog(scenario, seed, protocol, "eval")
                     outcome.other_way = play_the_other_way(policy, again)
-        outcome.rows = outcome.rows + held_out.rows
+        outcome.rows, outcome.olla = outcome.rows + held_out.rows, uses_olla(policy, scenario)
     except Exception as error:
         if returned is agent or not outcome.rows:
             raise

@@ -1,6 +1,7 @@
 """What a folder records about its runs, and whether more runs may join them."""
 
 import platform
+import tomllib
 import warnings
 from contextlib import suppress
 from dataclasses import asdict
@@ -16,6 +17,7 @@ from aocsi_bench.store.folder import FolderError, RunFolder
 from aocsi_bench.store.provenance import keep_fingerprint
 from aocsi_bench.store.superseded import set_aside
 from aocsi_gym import Scenario, SharedChain
+from aocsi_gym.extensions import KEYS
 from aocsi_gym.model.random_rayleigh import RandomUser
 from aocsi_gym.scenario import SIZES
 from aocsi_gym.scenarios.writer import format_scenario
@@ -43,7 +45,17 @@ def differences(old: dict[str, Any], new: dict[str, Any]) -> str:
     found = [f"{key} {old[key]} and {new[key]}" for key in _COMPARED if old[key] != new[key]]
     if found or old["fingerprint"] == new["fingerprint"]:
         return ", ".join(found)
-    return "the channels or another key of the scenario"
+    before, now = (_top_level_keys(each.get("definition", "")) for each in (old, new))
+    names = sorted(before.keys() | now.keys()) if before and now else []
+    values = [(name, before.get(name, "unset"), now.get(name, "unset")) for name in names]
+    found = [f"{name} {one} and {other}" for name, one, other in values if one != other]
+    return ", ".join(found) or "the channels or another key of the scenario"
+
+
+def _top_level_keys(definition: str) -> dict[str, Any]:
+    """Return the sizes and the extensions' keys at the top of a scenario's TOML text."""
+    content = tomllib.loads(definition.partition("\n[[")[0])
+    return {name: value for name, value in content.items() if name in (*SIZES, *KEYS)}
 
 
 def effort_of(folder: RunFolder, name: str) -> int | None:

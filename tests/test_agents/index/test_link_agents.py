@@ -135,6 +135,9 @@ def test_masks_get_ollas_levels_and_the_tables_say_so(tmp_path):
     assert "OLLA chose their rates: mask, policy." in text and " failed " in text
     assert results.skipped == {("link-ack", "learner"): "it does not support ACK-only feedback"}
     assert "train/failed_share" in scalars(tmp_path / "tb/link-ack/olla/seed-0")
+    with pytest.raises(ValueError, match="there and now: feedback_delay unset and 2"):
+        late = load_scenario("link-ack", feedback_delay=2)
+        evaluate("olla", late, 1, 1, horizon=40, eval_episodes=2, out=tmp_path)
 
 
 @pytest.mark.parametrize(
@@ -178,6 +181,14 @@ def test_a_table_agent_counts_late_reports_at_their_true_gaps():
     held_out(compiled, scenario), held_out(stepwise, scenario)
     assert (compiled.transition_counts() == stepwise.transition_counts()).all()
     assert compiled.transition_counts().sum() == 3 * (60 - scenario.feedback_delay)
+
+
+def test_a_table_agent_cannot_claim_to_choose_levels():
+    class Claiming(TableAgent):
+        chooses_levels = True
+
+    with pytest.raises(ValueError, match="a table chooses only users"):
+        held_out(Claiming(), "link")
 
 
 def test_a_replayed_trace_can_have_rate_choice():

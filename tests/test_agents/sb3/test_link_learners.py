@@ -1,5 +1,7 @@
 """Networks under rate choice and feedback, and with a memory of each user."""
 
+import io
+
 import numpy as np
 import pytest
 from stable_baselines3 import PPO
@@ -75,6 +77,18 @@ def test_what_cannot_be_played_as_it_was_trained_is_refused():
         PPO(IndexPolicy, AoCSIVecEnv("link", form="scores"))
     with pytest.raises(ValueError, match="another step or target"):
         TrainedModel.live(PPO("MlpPolicy", OllaAction(AoCSISchedEnv("link"), step=2)))
+
+
+def test_a_model_is_refused_where_blocks_of_its_size_mean_something_else():
+    model, file = (
+        PPO("MlpPolicy", AoCSIVecEnv("link", features=True, feedback_delay=2)),
+        io.BytesIO(),
+    )
+    model.save(file)
+    with pytest.raises(CannotRun, match="in_flight_2, and this scenario shows csi, aocsi, acked"):
+        TrainedModel.loaded(file.getvalue()).start(
+            Problem.of(load_scenario("link-ack", feedback_delay=1))
+        )
 
 
 def test_memory_ppo_remembers_each_user_within_an_episode_and_nothing_across():

@@ -64,6 +64,18 @@ def test_short_episodes_have_the_higher_ceiling_of_their_length():
     assert train["regret_vs_mgf"].isna().all()
 
 
+def test_an_agent_with_known_statistics_draws_afresh_in_each_episode():
+    class Drawing(Agent):
+        known_statistics, draws = True, frozenset()
+
+        def act(self, obs, info):
+            self.draws |= {self.rng.random()}
+            return first_three(obs)
+
+    run(agent := Drawing(), SHORT, 0, Protocol(2, 2))
+    assert len(agent.draws) == 4 * 40
+
+
 def test_learners_get_neither_the_statistics_nor_the_ranges():
     problem = Problem.of(SHORT)
     assert problem.redraws and problem.channels is None and not problem.stand_in().is_drawn
