@@ -1,8 +1,8 @@
 """Outer-loop link adaptation (OLLA): the industry's rule for choosing each user's level.
 
 A user's state is estimated as its last report less an offset. The offset rises by `step` after a
-failure, and falls by `step × target / (1 − target)` after a success, which steers the share of failed
-packets towards `target`. With ACK-only feedback the last report is the one that began the
+failure, and falls by `step × target / (1 − target)` after a success, which steers the share of
+failed packets towards `target`. With ACK-only feedback the last report is the one that began the
 episode. It reads only what observations and `info` show.
 """
 

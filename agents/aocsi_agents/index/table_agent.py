@@ -114,9 +114,7 @@ class _Player(IndexAgent):
                 f"{MAX_TABLE_ENTRIES:,}; lower max_age"
             )
         if problem.rate_choice and owner.chooses_levels and inherits(owner, "act", TableAgent):
-            raise ValueError(
-                "a table chooses only users: drop chooses_levels, or write your own act"
-            )
+            raise ValueError("a table chooses only users: drop chooses_levels, or write an act")
         if owner.learns and problem.feedback == "ack":
             raise CannotRun("it counts the states that it finds, and ACKs do not show them")
         if owner.learns:
