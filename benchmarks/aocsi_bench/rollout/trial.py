@@ -76,10 +76,10 @@ class Trial:
         Raises:
             ValueError: If `form` is unknown.
         """
-        env = gym.make(id_of(form), scenario=self._log.scenario)
-        if olla:
-            env = OllaAction(gym.make(id_of("mask"), scenario=self._log.scenario))
-            env = _FORM_WRAPPERS[form](env) if form in _FORM_WRAPPERS else env
+        form_id = id_of(form)
+        env = gym.make(id_of("mask") if olla else form_id, scenario=self._log.scenario)
+        if olla:  # it goes under the form's wrapper
+            env = OllaAction(env) if form == "mask" else _FORM_WRAPPERS[form](OllaAction(env))
         self._attach(simulator_of(env), validation)
         return FeatureObservation(env) if features else env
 
