@@ -22,22 +22,21 @@ from aocsi_bench.display.text_table import Table, digits_for, plus_minus
 from aocsi_gym.extensions import MEASURES, extensions_of_task
 
 LEGEND = (
-    "Score 0 is random, and 1 is a ceiling that no scheduler exceeds on average. ± is a 95% "
-    "interval over seeds, with the luck of the fading taken out where it can be. The learning "
-    "score and the regrets are of the training episodes; all else is of the frozen policy on "
-    "held-out fading, per slot. Agents share a rank only if their difference, paired by seed, is "
-    "within its interval and under 0.02 of score."
+    "Score 0 is random scheduling, and 1 is a ceiling that no scheduler beats on average. The "
+    "learning score and the regrets cover training. The other results are the final policy's, on "
+    "held-out episodes. ± is a 95% confidence interval over seeds. Agents share a rank if their "
+    "scores differ by less than 0.02, and not significantly."
 )
 SECTIONS = ("Known statistics", "Unknown statistics")
 
 _LARGE_DIFFERENCE = 0.1  # of score: it gets a note even with too few seeds to be significant
 _NOT_HELD_OUT = (
-    "These figures are not held out: both phases replay the same rows, so a learner can memorise "
-    "them. Fit the traces again for a scenario that holds rows out."
+    "These results are not held out: training and evaluation replay the same rows, so a learner "
+    "can memorise them. Fit the traces again to get separate rows for evaluation."
 )
 _NEW_USERS = (
-    "Every episode has new users, and the random value and the ceiling of those users. The ceiling "
-    "assumes that their statistics are known, so no agent that must learn them can reach it."
+    "Every episode has new users, and is scored against their own random value and ceiling. The "
+    "ceiling assumes known statistics, so an agent that must learn them cannot reach it."
 )
 _CEILINGS = {
     "optimum": "the exact optimum",
@@ -154,10 +153,10 @@ def _budget_notes(runs: pd.DataFrame, budget: int) -> list[str]:
     """Return a note for each agent that did not train for exactly `budget` slots."""
     notes = []
     for agent, used in runs.groupby("agent")["slots_used"]:
-        prefix = f"{agent}'s learning score and regrets are of"
+        prefix = f"{agent}'s learning score and regrets cover only"
         if 0 < used.min() < budget:
             notes.append(
-                f"{prefix} the slots it played: as few as {used.min():,.0f} of {budget:,}."
+                f"{prefix} the slots that it played, as few as {used.min():,.0f} of {budget:,}."
             )
         elif used.max() > budget:
             notes.append(f"{prefix} its first {budget:,} slots.")
@@ -173,10 +172,10 @@ def _sampling_notes(runs: pd.DataFrame) -> list[str]:
         if 0 < sampled < len(both):
             notes.append(f"{agent} samples its actions on {sampled} of {len(both)} seeds.")
         elif abs(gain) > max(TIE_MARGIN, np.fmin(width, _LARGE_DIFFERENCE)):
-            ways = ("samples", "greedily") if sampled else ("acts greedily", "sampled")
-            advice = " Policy(..., sample=True) asks for that." * (gain > 0 and not sampled)
+            ways = ("samples", "Acting greedily") if sampled else ("acts greedily", "Sampling")
+            advice = " To sample, use Policy(..., sample=True)." * (gain > 0 and not sampled)
             notes.append(
-                f"{agent} {ways[0]}; played {ways[1]}, its score changes by {gain:+.2f}.{advice}"
+                f"{agent} {ways[0]}. {ways[1]} would change its score by {gain:+.2f}.{advice}"
             )
         elif sampled:
             notes.append(f"{agent} samples its actions.")
@@ -192,11 +191,11 @@ def rank_and_name(row: Mapping[str, Any]) -> list[str]:
 def mark_notes(rows: list[dict[str, Any]]) -> list[str]:
     """Return the notes that explain the marks of `rank_and_name` in these rows."""
     notes = [
-        f"† {row['agent']} was not trained here: it had no budget, and has no learning score."
+        f"† {row['agent']} was not trained here, so it had no slot limit and has no learning score."
         for row in rows
         if row["trained_elsewhere"]
     ]
-    unclear = "? The lead of the rank above is not yet significant. More seeds would settle it."
+    unclear = "A ? means that the gap to the rank above is not significant. Run more seeds."
     return notes + [unclear] * (not all(row["rank_is_clear"] for row in rows))
 
 
@@ -208,8 +207,8 @@ def _explain_ranks(
     table.notes += mark_notes(rows)
     if (runs.groupby(["scenario", "seed"]).size() < agents).any():
         table.caption += (
-            " Seeds differ: means are over each agent's own, but ranks compare each pair on the "
-            f"seeds it shares, if any. So does the lead in {measure} over the next row."
+            " Seeds differ between agents. Each mean uses all of an agent's seeds. The ranks, and "
+            f"the lead in {measure} over the next row, use the seeds that two agents share, if any."
         )
         leads = [plus_minus(row["lead"], row["lead_ci"], digits) for row in rows]
         for cells, lead in zip(table.rows, ["lead", *leads], strict=True):
@@ -232,7 +231,7 @@ def _reference_caption(runs: pd.DataFrame, digits: int) -> str:
         return f"{text}; {why}, so there is no score."
     kinds = ceiling_kinds(runs["best_kind"]).split(" or ")
     description = " or else ".join(words for kind, words in _CEILINGS.items() if kind in kinds)
-    text += f", and the ceiling is {row['best']:,.{digits}f}: {description}."
+    text += f", and the ceiling is {row['best']:,.{digits}f} ({description})."
     return text + " They coincide, so there is no score." * math.isnan(row["score"])
 
 
@@ -265,13 +264,17 @@ def across_table(
     ]
     reasons = unranked(per_seed)
     lacking = sorted(set(per_seed["agent"]) - {*final["agent"], *reasons})
-    left_out = {"for lack of a score on each": lacking, "as not ranked on each": list(reasons)}
+    left_out = {"have no score": lacking, "are not ranked": list(reasons)}
     table = Table(
         "Across scenarios",
         f"Interquartile mean of scores on {', '.join(scored['scenario'].unique())}, with a 95% "
-        "interval over seeds. It trims away a collapse, so the worst scenario is shown.",
+        "interval over seeds. This mean can hide one bad scenario, so the worst is shown too.",
         [["#", "agent", "score", "worst scenario", "learning score"], *rows],
-        [f"Left out, {why}: {', '.join(agents)}." for why, agents in left_out.items() if agents],
+        [
+            f"Left out, because they {why} on some scenarios: {', '.join(agents)}."
+            for why, agents in left_out.items()
+            if agents
+        ],
     )
     ranked = final.to_dict("records")
     table.sections = _headings(ranked)

@@ -73,7 +73,7 @@ def test_noise_earns_no_rank():
     scores = summarise(board.per_seed).query("scenario == 'drift'").set_index("agent")["score"]
     first = scores[[row[1] for row in learners if row[0] == "1"]]
     assert first.max() - first.min() < 0.02
-    assert any(row[0].endswith("?") for row in learners) and "More seeds" in " ".join(drift.notes)
+    assert any(row[0].endswith("?") for row in learners) and "more seeds" in " ".join(drift.notes)
 
 
 def test_an_agent_that_was_trained_elsewhere_is_marked_in_every_table(tmp_path):

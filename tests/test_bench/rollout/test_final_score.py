@@ -110,7 +110,7 @@ def test_a_model_is_measured_both_ways_and_a_clear_difference_gets_a_notice(tmp_
     assert greedy["score"] < -0.5 < sampled["score"]
     assert sampled["other_score"] == pytest.approx(greedy["score"])
     assert greedy["other_score"] == pytest.approx(sampled["score"], abs=0.2)
-    assert "greedy acts greedily; played sampled" in " ".join(str(results).split())
+    assert "greedy acts greedily. Sampling would change" in " ".join(str(results).split())
 
 
 def test_a_built_in_learner_chooses_on_validation_episodes_and_its_model_keeps_that(tmp_path):

@@ -70,7 +70,7 @@ def test_a_crash_keeps_what_was_played_and_a_rerun_keeps_both(cli, tmp_path):
     code, out, _ = cli(*RECORD, *python(PLAIN, 1, 50, "crash"))
     assert code == 137 and "stopped by SIGKILL" in out
     assert load_results("out").episodes["slots"].tolist() == [20, 40, 50]
-    assert "are of its first 80 slots" in cli(*RECORD, *python(PLAIN, 1, 130))[1]
+    assert "cover only its first 80 slots" in cli(*RECORD, *python(PLAIN, 1, 130))[1]
     curve = scalars(tmp_path / "out/tb/trap/script/seed-0")["train/score"]
     assert [slot for slot, _ in curve] == [20, 40, 60, 80, 100, 120, 130]
     assert load_results("out/superseded/1").runs[0]["slots_used"] == 50
