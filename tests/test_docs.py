@@ -1,5 +1,6 @@
 """The README's and the docs' code, and the examples, run as written."""
 
+import json
 import re
 import runpy
 import shlex
@@ -13,7 +14,7 @@ from aocsi_gym import load_scenario
 from conftest import ROOT
 
 pytestmark = pytest.mark.new_processes
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def blocks(page, language):
@@ -105,6 +106,17 @@ def test_the_reference_has_every_public_name_and_no_other():
     assert len(listed) == 4
     for module, names in listed.items():
         assert sorted(names) == sorted(import_module(module).__all__)
+
+
+def test_the_first_trainer_is_the_one_that_the_notebook_runs():
+    """Training is too slow to repeat here, and the documentation build runs the notebook."""
+    program = (ROOT / "examples/quick_start.py").read_text("utf-8").split("\n", 2)[2]
+    for page in ("README.md", "docs/tutorial.md"):
+        assert program in blocks(ROOT / page, "py")
+    cells = json.loads((ROOT / "docs/notebook.ipynb").read_text("utf-8"))["cells"]
+    trainer = program[: program.index("agents = ")]
+    assert any(trainer in "".join(cell["source"]) for cell in cells)
+    assert not any(cell.get("outputs") for cell in cells)
 
 
 def test_the_citation_is_of_this_version():
