@@ -4,7 +4,7 @@ JOBS ?= 2
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 
-.PHONY: bench test lint install leaderboard multipliers speed check-install
+.PHONY: bench test lint docs install leaderboard multipliers speed check-install
 
 # The paper's agents and PPO on five scenarios: a ranked table, a report and TensorBoard logs.
 bench: $(INSTALLED)
@@ -19,6 +19,16 @@ lint: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
+
+# The documentation site, in build/docs. It runs the notebook, and a warning is an error.
+docs: $(VENV)/.installed-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/docs
+	@echo "Open build/docs/index.html"
+
+$(VENV)/.installed-docs: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[sb3,docs]"
+	touch $@
 
 install: $(INSTALLED)
 
