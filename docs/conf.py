@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from sphinx.application import Sphinx
+from sphinx.util import logging
 
 ROOT = Path(__file__).parents[1]
 GENERATED = ROOT / "docs/generated"
@@ -40,6 +41,7 @@ autodoc_default_options = {"members": True}
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 autodoc_inherit_docstrings = False
+napoleon_numpy_docstring = False
 napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"
 
@@ -83,8 +85,15 @@ def adapt_docstring(
     lines[:] = text.split("\n")
 
 
+def warn_of_missing_name(app: Sphinx, environment: Any, link: Any, text: Any) -> None:
+    """Warn if a public name is not in the API reference, which Sphinx would let pass."""
+    if link.get("refdoc") == "reference" and link.get("refdomain") == "py":
+        logging.getLogger(__name__).warning("docs/api lacks %s", link["reftarget"])
+
+
 def setup(app: Sphinx) -> None:
     """Connect the hooks."""
     app.connect("builder-inited", write_generated_pages)
     app.connect("source-read", link_within_the_site)
     app.connect("autodoc-process-docstring", adapt_docstring, priority=400)  # before napoleon
+    app.connect("missing-reference", warn_of_missing_name, priority=1000)
