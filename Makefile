@@ -6,9 +6,9 @@ INSTALLED := $(VENV)/.installed
 
 .PHONY: bench test lint docs install leaderboard multipliers speed check-install
 
-# The paper's agents and PPO on five scenarios: a ranked table, a report and TensorBoard logs.
-bench: $(INSTALLED)
-	$(BIN)/aocsi bench --suite tour --jobs $(JOBS)
+# The paper's agents and PPO on two scenarios: a ranked table, a report and TensorBoard logs.
+bench: $(VENV)/.installed-sb3
+	$(BIN)/aocsi bench --suite quick --jobs $(JOBS)
 
 # Tests start many processes, which must not each compile our source again.
 test: $(INSTALLED)
@@ -17,18 +17,15 @@ test: $(INSTALLED)
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	$(BIN)/mypy --platform linux
+	$(BIN)/mypy --platform darwin --cache-dir .mypy_cache/darwin
+	$(BIN)/mypy --platform win32 --cache-dir .mypy_cache/win32
 	$(BIN)/lint-imports --no-logo
 
 # The documentation site, in build/docs. It runs the notebook, and a warning is an error.
 docs: $(VENV)/.installed-docs
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/docs
 	@echo "Open build/docs/index.html"
-
-$(VENV)/.installed-docs: pyproject.toml constraints.txt
-	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[sb3,docs]"
-	touch $@
 
 install: $(INSTALLED)
 
@@ -49,7 +46,11 @@ speed: $(INSTALLED)
 check-install: $(INSTALLED)
 	$(BIN)/python tests/check_install.py
 
-$(INSTALLED): pyproject.toml constraints.txt
+# Each job installs only the extras that it needs.
+$(VENV)/.installed-sb3: EXTRAS := sb3
+$(VENV)/.installed-docs: EXTRAS := sb3,docs
+$(INSTALLED): EXTRAS := sb3,parquet,cluster,dev
+$(VENV)/.installed-sb3 $(VENV)/.installed-docs $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[sb3,parquet,cluster,dev]"
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[$(EXTRAS)]"
 	touch $@

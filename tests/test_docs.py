@@ -119,9 +119,12 @@ def test_the_first_trainer_is_the_one_that_the_notebook_runs():
     assert not any(cell.get("outputs") for cell in cells)
 
 
-def test_the_citation_is_of_this_version():
+def test_the_citation_the_packages_and_the_command_have_this_version(cli):
     version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
     assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text()
+    for package in ("aocsi_gym", "aocsi_agents", "aocsi_bench"):
+        assert import_module(package).__version__ == version
+    assert cli("--version") == (0, f"aocsi-gym {version}\n", "")
 
 
 def test_own_agent(example):

@@ -42,7 +42,7 @@ def test_each_episode_has_the_references_and_the_statistics_of_its_own_users(tmp
         rewards = [env.step(np.isin(range(12), best))[1] for _ in range(40)]
         assert row.throughput == pytest.approx(np.mean(rewards))
     assert results.episodes["best"].nunique() == 5
-    assert "no agent that must learn them can reach it" in " ".join(str(results).split())
+    assert "an agent that must learn them cannot reach it" in " ".join(str(results).split())
 
 
 def test_a_row_of_several_envs_has_the_mean_references_of_their_episodes():
