@@ -25,7 +25,7 @@ _BUILT_IN = {
     "pf": ("#EE7733", "--"),
     "longest-queue": ("#8C6D31", ":"),
     "max-weight": ("#AA3377", "--"),
-    "olla": ("#117733", ":"),
+    "olla": ("#8C6D31", ":"),
     "whittle": ("#56B4E9", "--"),
     "mgf": ("#0072B2", "--"),
     "online-mgf": ("#D55E00", "-"),
@@ -38,7 +38,7 @@ _BUILT_IN = {
     "maskable-ppo": ("#44AA99", "-."),
     "recurrent-ppo": ("#88CCEE", "-."),
     "index-ppo": ("#AA4499", "-."),
-    "memory-ppo": ("#0077BB", "-."),
+    "memory-ppo": ("#BB5566", "-."),
     "attention-ppo": ("#EE7733", "-."),
 }
 _OTHERS = ["#661100", "#6699CC", "#117733", "#EE3377", "#555555", "#997700", "#004488", "#EE8866"]

@@ -16,14 +16,28 @@ from aocsi_gym.extensions import extensions_of_task
 _MAX_POINTS = 100
 
 
-def curves(episodes: pd.DataFrame, per_seed: pd.DataFrame, task: str, styles: Styles) -> Figure:
-    """Plot one scenario's learning curves and regrets, with 95% bands, and its trade-off."""
-    train = episodes[episodes["phase"] == "train"]
+def curves(
+    episodes: pd.DataFrame,
+    per_seed: pd.DataFrame,
+    task: str,
+    styles: Styles,
+    as_scores: bool = False,
+) -> Figure:
+    """Plot one scenario's learning curves and regrets, with 95% bands, and its trade-off.
+
+    `as_scores` suits new users in every episode, whose draws would hide the learning.
+    """
+    train, measure = (
+        episodes[episodes["phase"] == "train"],
+        "Throughput" if task == "throughput" else "Objective",
+    )
+    if as_scores and train["score"].notna().any():
+        train, measure = train.assign(adjusted=train["score"], best=train["best"] * 0 + 1), "Score"
     figure = new_figure(12, 7)
     panels = figure.subplots(2, 2).ravel()[[0, 2, 3, 1]]
     _plot_trade_off(panels[3], per_seed, task, styles)
     titles = {
-        "adjusted": f"{'Throughput' if task == 'throughput' else 'Objective'} while learning",
+        "adjusted": f"{measure} while learning",
         "regret": "Cumulative regret against the ceiling",
         "regret_vs_mgf": "Cumulative regret against mgf",
     }

@@ -53,7 +53,8 @@ def write_report(results: Results, folder: str | os.PathLike[str]) -> Path:
             if len(episodes):
                 runs = per_seed[per_seed["scenario"] == name]
                 task = results.scenarios[name].get("task", "throughput")
-                figure = figures.curves(episodes, runs, task, styles)
+                redraws = results.scenarios[name].get("redraws", False)
+                figure = figures.curves(episodes, runs, task, styles, redraws)
                 png = save_figure(figure, folder / "figures", slug(name))
                 frames = [frame[frame["scenario"] == name] for frame in (summary, paired)]
                 section |= {"image": _data_url(png), "differences": _differences(*frames)}

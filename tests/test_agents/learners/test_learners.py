@@ -114,7 +114,7 @@ def test_unreadable_saved_learners(tmp_path):
     path = tmp_path / "agent.npz"
     make_agent("pooled-mgf", "trap").save(path)
     arrays = dict(np.load(path, allow_pickle=False))
-    newer = json.dumps(json.loads(arrays["header"].tobytes()) | {"format_version": 4})
+    newer = json.dumps(json.loads(arrays["header"].tobytes()) | {"format_version": 5})
     for change, message in (
         ({"header": np.frombuffer(newer.encode(), np.uint8)}, "upgrade"),
         ({"chains": np.zeros((2, 2, 2))}, "chains does not fit"),
