@@ -15,6 +15,7 @@ from aocsi_gym.model.user_classes import UserClasses, user_classes_of
 from aocsi_gym.scenarios import ScenarioLike
 
 ROUGH = 3e-4  # the tolerance where every episode has new users, and so needs a bound
+_ROUGH_FALL = 3e-3  # at that tolerance, a smaller fall of the dual is not worth a new search
 _MIXING_TOLERANCE = 1e-10
 _MAX_MIXING_AGE = 10_000
 _FIRST_AGES, _TIGHT, _MAX_WORK = 32, 1e-6, 5 * 10**10  # for `_bound_over_growing_ages`
@@ -102,9 +103,9 @@ def _bound_over_growing_ages(
 ) -> tuple[float, float]:
     """Return the bound and its price, for arms that are a bound however few ages they follow.
 
-    The multipliers are found with few ages, and evaluated with ever more: until the bound falls by
-    less than `tolerance`, all channels have mixed, or the work reaches its limit. If it has fallen
-    so far that other multipliers may be better, they are found again.
+    The multipliers are found with few ages, and evaluated with four times as many. If that lowers
+    the dual by more than `tolerance` allows, they are found again with those. It ends when all
+    channels have mixed, or at the limit on work.
     """
     classes, horizon = relaxation.user_classes(scenario.users), scenario.horizon
     mixed = _mixing_ages(classes, horizon).clip(_FIRST_AGES)
@@ -134,15 +135,16 @@ def _bound_over_growing_ages(
         )
     while True:
         coarse = batches(max_age)
-        found, price, weights, _ = relaxation.solve(coarse, scenario.budget, tolerance)
-        bound, values = found, total(coarse, price, weights)
-        while found - bound <= math.sqrt(tolerance) / 3 * found:
-            if max_age >= mixed.max() or not fits(max_age := 4 * max_age):
-                return bound, price
-            fall = values - (values := total(batches(max_age), price, weights))
-            bound -= fall
-            if fall <= tolerance * bound:
-                return bound, price
+        bound, price, weights, _ = relaxation.solve(coarse, scenario.budget, tolerance)
+        if max_age >= mixed.max() or not fits(max_age := 4 * max_age):
+            return bound, price
+        fine = batches(max_age)
+        falls = [
+            total(coarse, each, weights) - total(fine, each, weights)
+            for each in (price, 0.97 * price)  # near the top rate, all values are close to 0
+        ]
+        if max(falls) <= (_ROUGH_FALL if tolerance >= ROUGH else tolerance) * bound:
+            return bound - falls[0], price
 
 
 def proven_relaxation(scenario: Scenario) -> Relaxation:

@@ -153,9 +153,10 @@ def test_a_longer_delay_has_a_lower_bound_and_beyond_6_that_of_6():
     assert bounds[0] > bounds[1] > bounds[2] > bounds[3] == bounds[4]
 
 
-def test_slow_channels_are_followed_beyond_the_first_ages():
+@pytest.mark.parametrize("budget", [4, 12, 20])
+def test_slow_channels_are_followed_beyond_the_first_ages(budget):
     """With two states and no delay, rate choice changes nothing; that bound has all ages."""
-    plain = Scenario([Channel.on_off(0.998, 0.001)] * 40, 12, 400)
+    plain = Scenario([Channel.on_off(0.998, 0.001)] * 40, budget, 400)
     assert upper_bound(plain.replaced(rate_choice=True)) == pytest.approx(
         upper_bound(plain), rel=1e-5
     )
