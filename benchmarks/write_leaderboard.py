@@ -7,7 +7,7 @@ import numpy as np
 
 from aocsi_bench import Results, evaluate, load_results
 from aocsi_bench.analysis.leaderboard import SUITES, Leaderboard
-from aocsi_bench.analysis.rankings import LEGEND
+from aocsi_bench.analysis.rankings import LEGEND, SECTIONS
 from aocsi_bench.analysis.stats import interval
 from aocsi_bench.display.style import render, styled
 from aocsi_bench.display.text_table import Table, as_markdown, plus_minus
@@ -17,27 +17,49 @@ from aocsi_bench.sweep.suites import load_suite
 
 HERE, SEEDS = Path(__file__).parent, 5
 NETWORKS = {
+    "new-users": ["memory-ppo", "ppo"],
+    "link": ["index-ppo", "ppo"],
     "challenge": ["index-ppo", "attention-ppo", "ppo", "a2c", "dqn", "maskable-ppo"],
     "frontier": ["index-ppo", "attention-ppo", "recurrent-ppo", "ppo"],
 }
 COMPARED = ["online-mgf", "online-mgf(radius_scale=0.1)", "pooled-mgf(replan=False)", "pooled-mgf"]
 INTRODUCTION = f"""# Leaderboard
 
+These are the scores to beat. Every agent plays seeds 0 to {SEEDS - 1}. Every learner trains for
+100 episodes, which is 100,000 slots (50,000 on `newcomers`). The networks' defaults are tuned for
+[a million slots](../docs/deep-rl.md#results). A network is scored on sampled actions where
+[that is better](../docs/harness.md#what-is-measured). Agents that know the channel statistics are
+ranked apart from those that must learn them or do without.
+
 ![Each agent's score on each scenario](leaderboard.png)
 
-Every agent plays seeds 0 to {SEEDS - 1}, and every learner gets 100,000 slots. The networks'
-defaults are tuned for [ten times as many](../docs/deep-rl.md#results). Agents that know the
-channel statistics are ranked apart from those that must learn them or do without. The picture's
-last row is the most that a better scheduler could add; part of it may be slack in
-[the ceiling](../docs/ceilings.md).
+`make leaderboard` writes this page. This command puts your own agent beside these, without running
+them again. The other suites are `frontier`, `link` and `new-users`.
 
-`make leaderboard` writes this page. To put your own agent beside these, without running them again:
-
-```
-aocsi leaderboard --agent my_file.py:MyAgent --jobs 2   # and again with --suite frontier
+```sh
+aocsi leaderboard --agent my_file.py:MyAgent --suite challenge --jobs 2
 ```
 
 """
+
+
+def left_to_win(board: Leaderboard, suites: dict[str, list[str]]) -> Table:
+    """Return the table of each scenario's best agents, with the lowest best learner first."""
+    leaders = board.leaders().set_index(["section", "scenario"])
+    known, unknown = (leaders.loc[section] for section in SECTIONS)
+    suite_of = {name: suite for suite, names in suites.items() for name in names}
+    header = ["scenario", "suite", "best with unknown statistics", "best with known statistics"]
+    rows = [[*header, "left to win"]]
+    for name in unknown.sort_values("score").index:
+        best = [section.loc[name] for section in (unknown, known)]
+        cells = [f"{plus_minus(row['score'], row['score_ci'])} {row['agent']}" for row in best]
+        rows.append([name, suite_of[name], *cells, f"{1 - best[0]['score']:z.2f}"])
+    caption = (
+        "The last column is 1 less the best score with unknown statistics. It is the most that a "
+        "better learner could add. Part of it may be slack in the ceiling, and on new-users part "
+        "of it needs the statistics."
+    )
+    return Table("Where there is most left to win", caption, rows, left=4)
 
 
 def cost_of_learning(results: Results) -> Table:
@@ -66,7 +88,8 @@ def publish(results: Results) -> None:
     """Write the leaderboard's data, its page and its picture."""
     board, suites = Leaderboard.of(results), leaderboard_suites()
     board.ship()
-    tables = [*board.across(suites), cost_of_learning(results), *board.rankings()]
+    tables = [left_to_win(board, suites), *board.across(suites), cost_of_learning(results)]
+    tables += board.rankings()
     page = INTRODUCTION + as_markdown(tables, results.notices, LEGEND)
     (HERE / "LEADERBOARD.md").write_text(page, encoding="utf-8")
     with styled():

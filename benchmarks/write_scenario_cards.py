@@ -14,8 +14,7 @@ import numpy as np
 import pandas as pd
 
 from aocsi_bench.analysis.leaderboard import Leaderboard
-from aocsi_bench.analysis.rankings import SECTIONS, rank_in_sections
-from aocsi_bench.analysis.summaries import summarise
+from aocsi_bench.analysis.rankings import SECTIONS
 from aocsi_bench.display.style import new_figure, render, styled
 from aocsi_bench.display.text_table import plus_minus
 from aocsi_gym import AoCSISchedEnv, FeatureObservation, Scenario, load_scenario, scenario_names
@@ -29,7 +28,7 @@ CEILINGS = {
     "pairs": "[the pair bound](../ceilings.md#the-pair-bound)",
     "bound": "[the Lagrangian bound](../ceilings.md#the-lagrangian-bound)",
 }
-NOT_RANKED = "not on the leaderboard yet"
+NOT_RANKED = "not on the leaderboard"
 
 INDEX = """# Scenario cards
 
@@ -142,9 +141,7 @@ def write_cards(folder: Path) -> None:
     """Write each scenario's card and picture into `folder`, and the page that lists them."""
     folder.mkdir(parents=True, exist_ok=True)
     board, rows = Leaderboard.shipped(), []
-    summary = rank_in_sections(summarise, board.per_seed, board.known_statistics)
-    ranked = summary[summary["unranked"] == ""].dropna(subset="score")
-    leaders = ranked.sort_values("score", ascending=False).drop_duplicates(["scenario", "section"])
+    leaders = board.leaders()
     for name in scenario_names():
         scenario = load_scenario(name)
         env = AoCSISchedEnv(scenario, render_mode="rgb_array")

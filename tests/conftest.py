@@ -1,3 +1,5 @@
+import importlib.util
+import re
 import subprocess
 import sys
 import time
@@ -19,6 +21,28 @@ LINKS = {
     "fair": {"rate_choice": True, "feedback_delay": 2, "objective": "fair"},
     "delay alone": {"feedback_delay": 5},
 }
+
+
+LACKS_SB3 = re.compile(r"No module named '(torch|stable_baselines3|sb3_contrib)'|needs Stable-Bas")
+
+
+def skipped_if_it_lacks_sb3(report):
+    """Without the extra sb3, turns a failure for lack of it into a skip."""
+    if report.failed and not importlib.util.find_spec("stable_baselines3"):
+        text = report.longreprtext + report.capstdout + report.capstderr
+        if LACKS_SB3.search(text):
+            report.outcome, report.longrepr = "skipped", (report.fspath, 0, "needs the extra sb3")
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return skipped_if_it_lacks_sb3((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return skipped_if_it_lacks_sb3((yield))
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -68,6 +92,12 @@ def run_python(*arguments, **options):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def check_sb3(env):
+    from stable_baselines3.common.env_checker import check_env
+
+    check_env(env)
 
 
 def wait_for(condition):

@@ -92,7 +92,12 @@ def test_mgf_idles_where_a_planner_says_that_a_service_can_lose(monkeypatch):
 
 def test_a_file_leaves_a_per_user_key_that_it_lacks_at_its_default(monkeypatch):
     given = []
-    monkeypatch.setattr(reader, "Scenario", lambda users, **keys: given.extend(keys))
+
+    def recording(users, **keys):
+        given.extend(keys)
+        return Scenario(users, **keys)
+
+    monkeypatch.setattr(reader, "Scenario", recording)
     reader.build_scenario({"budget": 1, "users": [{"p": 0.9, "r": 0.1}]}, "plain")
     assert "budget" in given and not KEYS.keys() & given
 

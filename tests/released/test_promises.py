@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from gymnasium.envs.registration import EnvSpec
-from stable_baselines3 import PPO
 
 from aocsi_bench import evaluate, load_results
 from conftest import SAMPLES
@@ -88,6 +87,8 @@ def test_the_papers_agents_give_the_same_results():
 
 @pytest.mark.parametrize("name", FIRST["models"])
 def test_sb3_zips(name):
+    from stable_baselines3 import PPO
+
     form, digest = FIRST["models"][name]
     assert observed.model_trajectory(PPO.load(V1 / f"{name}.zip"), form) == digest
     assert len(evaluate(V1 / f"{name}.zip", "trap-small", 1, 1, horizon=12).runs) == 1

@@ -7,7 +7,6 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env, data_equivalence
-from stable_baselines3.common.env_checker import check_env as sb3_check_env
 
 from aocsi_gym import (
     AoCSISchedEnv,
@@ -27,7 +26,7 @@ from aocsi_gym import (
 )
 from aocsi_gym.env import simulator_of
 from aocsi_gym.model.state import TRUE
-from conftest import LINKS, SAMPLES, mixed_scenario
+from conftest import LINKS, SAMPLES, check_sb3, mixed_scenario
 
 WRAPPERS = {"scores": ScoresAction, "subset": SubsetAction, "sequential": SequentialAction}
 each_link = pytest.mark.parametrize("keys", LINKS.values(), ids=LINKS)
@@ -127,9 +126,9 @@ def test_on_off_channels_with_rate_choice_and_acks_are_the_papers_model():
 @pytest.mark.parametrize("name", ["link-ack", "cell"])
 def test_both_checkers_pass(name, form):
     env = gym.make(f"aocsi/{name}-{form}-v0", render_mode="rgb_array")
-    check_env(env.env.env), sb3_check_env(env), sb3_check_env(FeatureObservation(env))
+    check_env(env.env.env), check_sb3(env), check_sb3(FeatureObservation(env))
     with_olla = WRAPPERS.get(form, gym.Wrapper)(OllaAction(AoCSISchedEnv(name)))
-    check_env(with_olla, skip_render_check=True), sb3_check_env(with_olla)
+    check_env(with_olla, skip_render_check=True), check_sb3(with_olla)
 
 
 @pytest.mark.parametrize("olla", [False, True])

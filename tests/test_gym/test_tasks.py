@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env, data_equivalence
 from scipy import stats
-from stable_baselines3.common.env_checker import check_env as check_sb3
 
 from aocsi_gym import (
     BeliefObservation,
@@ -21,7 +20,7 @@ from aocsi_gym import (
     save_scenario,
 )
 from aocsi_gym.wrappers.forms import FORMS, id_of
-from conftest import SAMPLES
+from conftest import SAMPLES, check_sb3
 
 TASKS = ["latency", "fair-rayleigh", "hopping"]
 ON = Channel.on_off(0.9, 0.3)

@@ -2,10 +2,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode
-from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv
 
-from aocsi_agents.sb3 import AoCSIVecEnv
 from aocsi_gym import AoCSISchedVectorEnv, Channel, FeatureObservation, Scenario, load_scenario
 
 ID = "AoCSISched-v0"
@@ -52,6 +49,10 @@ def test_native_equals_sync_across_episode_ends(scenario, mode, limit):
 @pytest.mark.parametrize("form", IDS)
 @pytest.mark.parametrize("features", [False, True])
 def test_native_vec_env_equals_dummy_across_episode_ends(scenario, form, features):
+    from stable_baselines3.common.vec_env import DummyVecEnv
+
+    from aocsi_agents.sb3 import AoCSIVecEnv
+
     def single():
         env = gym.make(IDS[form], scenario=scenario, horizon=3)
         return FeatureObservation(env) if features else env
@@ -74,6 +75,11 @@ def test_native_vec_env_equals_dummy_across_episode_ends(scenario, form, feature
 
 @pytest.mark.parametrize("method", ["spawn", "forkserver"])
 def test_subprocess_workers(method):
+    from stable_baselines3.common.env_util import make_vec_env
+    from stable_baselines3.common.vec_env import SubprocVecEnv
+
+    from aocsi_agents.sb3 import AoCSIVecEnv
+
     remote = make_vec_env(
         f"aocsi_gym:{ID}", 2, 0, vec_env_cls=SubprocVecEnv, vec_env_kwargs={"start_method": method}
     )

@@ -10,16 +10,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from aocsi_bench.analysis.rankings import across_table, ranking_tables
+from aocsi_bench.analysis.rankings import across_table, rank_in_sections, ranking_tables
 from aocsi_bench.analysis.results import Results
-from aocsi_bench.analysis.summaries import PER_SEED_COLUMNS
+from aocsi_bench.analysis.summaries import PER_SEED_COLUMNS, summarise
 from aocsi_bench.display.text_table import Table
-from aocsi_bench.store.episode_table import RUN, episode_table, from_csv, learns, to_csv
+from aocsi_bench.store.episode_table import (
+    REFERENCE_COLUMNS,
+    RUN,
+    References,
+    episode_table,
+    from_csv,
+    learns,
+    to_csv,
+)
 from aocsi_gym.io.files import write_atomically
 
-SUITES = ("challenge", "frontier")
+SUITES = ("new-users", "frontier", "link", "challenge")  # the first has the most left to win
 _DATA = Path(__file__).with_name("leaderboard_runs")
-_AGENT_COLUMNS, _REFERENCE_COLUMNS = ["objective", "luck"], ["random", "best", "mgf", "mgf_luck"]
+_AGENT_COLUMNS, _SCALE_COLUMNS = ["objective", "luck"], ["random", "best", "mgf", "mgf_luck"]
 
 
 @dataclass
@@ -35,6 +43,9 @@ class Leaderboard:
         known_statistics: The names of the agents that are given the channel statistics.
         curves: The values that the training scores are derived from, with shape
             `(n_columns, n_runs, n_episodes)`. Runs are in the order of `per_seed`.
+        references: The reference values that the runs were scored against, with a row per episode,
+            by scenario and seed. A search for a ceiling ends a little differently on each machine,
+            so users' agents are scored against these too.
     """
 
     per_seed: pd.DataFrame
@@ -42,6 +53,7 @@ class Leaderboard:
     absent: dict[tuple[str, str], str]
     known_statistics: set[str]
     curves: np.ndarray
+    references: References
 
     @classmethod
     def of(cls, results: Results) -> "Leaderboard":
@@ -54,11 +66,11 @@ class Leaderboard:
         budget, runs = max(scenario["episodes"] for scenario in settings.values()), per_seed[RUN]
         table = train[train["episode"] <= budget].pivot(index=RUN, columns="episode")
         table = table.loc[pd.MultiIndex.from_frame(runs)]
-        curves = np.array(
-            [table[column] for column in _AGENT_COLUMNS + _REFERENCE_COLUMNS], np.float32
-        )
+        curves = np.array([table[column] for column in _AGENT_COLUMNS + _SCALE_COLUMNS], np.float32)
         known = _known_statistics_agents(results)
-        return cls(per_seed.assign(seconds=np.nan), settings, results.absent, known, curves)
+        references = _by_seed(results.episodes[results.episodes["agent"] == "random"])
+        per_seed = per_seed.assign(seconds=np.nan)
+        return cls(per_seed, settings, results.absent, known, curves, references)
 
     @classmethod
     def shipped(cls) -> "Leaderboard":
@@ -67,8 +79,10 @@ class Leaderboard:
         file = _DATA.with_suffix(".csv")
         per_seed = from_csv(file.read_text(encoding="utf-8"), file, PER_SEED_COLUMNS)
         absent = {(scenario, agent): why for scenario, agent, why in content["absent"]}
-        curves = np.load(_DATA.with_suffix(".npz"))["curves"]
-        return cls(per_seed, content["scenarios"], absent, set(content["told"]), curves)
+        with np.load(_DATA.with_suffix(".npz")) as stored:
+            arrays = dict(stored)
+        curves, references = arrays.pop("curves"), _by_seed(pd.DataFrame(arrays))
+        return cls(per_seed, content["scenarios"], absent, set(content["told"]), curves, references)
 
     def ship(self) -> None:
         """Overwrite the leaderboard that ships with this package."""
@@ -80,7 +94,9 @@ class Leaderboard:
         }
         write_atomically(_DATA.with_suffix(".json"), json.dumps(content, indent=1) + "\n")
         write_atomically(_DATA.with_suffix(".csv"), to_csv(self.per_seed, float_format="%.8g"))
-        np.savez_compressed(file := io.BytesIO(), curves=self.curves)
+        rows = pd.concat(self.references, names=["scenario", "seed"]).reset_index([0, 1])
+        columns: dict[str, Any] = {name: np.array(rows[name].tolist()) for name in rows}
+        np.savez_compressed(file := io.BytesIO(), curves=self.curves, **columns)
         write_atomically(_DATA.with_suffix(".npz"), file.getvalue())
 
     def join(self, results: Results) -> None:
@@ -98,10 +114,10 @@ class Leaderboard:
         """Return the training episodes of the built-in run in row `row` of `per_seed`."""
         run = self.per_seed.loc[row].to_dict()
         frame = pd.DataFrame(
-            self.curves[:, row].T, columns=_AGENT_COLUMNS + _REFERENCE_COLUMNS, dtype=float
+            self.curves[:, row].T, columns=_AGENT_COLUMNS + _SCALE_COLUMNS, dtype=float
         )
         frame = frame.assign(phase="train", episode=frame.index + 1)
-        rows = frame.drop(columns=_REFERENCE_COLUMNS).assign(
+        rows = frame.drop(columns=_SCALE_COLUMNS).assign(
             length=self.scenarios[run["scenario"]]["horizon"]
         )
         key = run["scenario"], run["agent"], run["seed"]
@@ -118,9 +134,22 @@ class Leaderboard:
                 tables.append(table)
         return tables
 
+    def leaders(self) -> pd.DataFrame:
+        """Return the summary row of the highest mean score in each scenario and section."""
+        summary = rank_in_sections(summarise, self.per_seed, self.known_statistics)
+        ranked = summary[summary["unranked"] == ""].dropna(subset="score")
+        return ranked.sort_values("score", ascending=False).drop_duplicates(["scenario", "section"])
+
     def rankings(self) -> list[Table]:
         """Return a ranking table for each scenario."""
         return ranking_tables(self.per_seed, self.scenarios, self.absent, self.known_statistics)
+
+
+def _by_seed(episodes: pd.DataFrame) -> References:
+    return {
+        key: rows[["phase", "episode", *REFERENCE_COLUMNS]].reset_index(drop=True)
+        for key, rows in episodes.groupby(["scenario", "seed"])
+    }
 
 
 def _known_statistics_agents(results: Results) -> set[str]:

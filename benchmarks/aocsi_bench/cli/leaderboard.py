@@ -12,9 +12,9 @@ from aocsi_bench.cli.output import show_curves
 
 def leaderboard(
     agent: Agents = None,
-    suite: Annotated[str, Option(help="challenge or frontier.")] = "challenge",
+    suite: Annotated[str, Option(help="challenge, frontier, link or new-users.")] = "challenge",
     scenario: Annotated[
-        list[str] | None, Option(help="Only these scenarios, of either suite. Repeatable.")
+        list[str] | None, Option(help="Only these scenarios, of any suite. Repeatable.")
     ] = None,
     seeds: Annotated[int | None, Option(min=1, help="Fewer seeds than the leaderboard's.")] = None,
     jobs: Jobs = 1,

@@ -18,6 +18,8 @@ from aocsi_gym.extensions import MEASURES
 
 RUN = ["scenario", "agent", "seed"]
 REFERENCE_COLUMNS = ["random", "best", "best_kind", "mgf", "lagrangian", "mgf_luck"]
+# By scenario and seed: the phase, the episode and the `REFERENCE_COLUMNS`, for each episode.
+References = dict[tuple[str, int], pd.DataFrame]
 _ADDED = {  # by format version
     1: [
         *RUN,

@@ -113,7 +113,7 @@ def clear(log_dir: Path, *endings: str) -> None:
 def new_file(log_dir: Path, ending: str) -> Path:
     """Empty the event files in `log_dir`, and return the path for its next one."""
     for older, newer in pairwise(sorted(log_dir.glob("events.out.tfevents.*"))):
-        with suppress(FileNotFoundError):
+        with suppress(FileNotFoundError, PermissionError):  # Windows removes no file that is open
             if not has_events(older) and newer.stat().st_mtime < time.time() - _RELOAD_DELAY:
                 older.unlink()
     clear(log_dir, FINISHED, LIVE)

@@ -54,7 +54,13 @@ def run_leaderboard(
         protocol = Protocol(first["episodes"], first["eval_episodes"])
         chosen = scenarios_of(list(board.scenarios))
         sweep = Sweep(
-            agent_specs_of(agents), chosen, seeds_of(seeds), protocol, first["effort"], reuse
+            agent_specs_of(agents),
+            chosen,
+            seeds_of(seeds),
+            protocol,
+            first["effort"],
+            reuse,
+            references=board.references,
         )
         if out is not None and (out / "run.json").exists():
             _check_other_agents(RunFolder.read(out), sweep)

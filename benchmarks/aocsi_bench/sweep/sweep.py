@@ -7,14 +7,13 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
-import pandas as pd
-
 from aocsi_bench.agent_specs.spec import AgentSpec
 from aocsi_bench.analysis.results import Results, results_of
 from aocsi_bench.isolation.digests import digest
 from aocsi_bench.processes.calling import prepare_for_calls
 from aocsi_bench.rollout.protocol import Protocol
 from aocsi_bench.store.boards import log_dir_of, repair_curves, write_ceiling, write_runs
+from aocsi_bench.store.episode_table import References
 from aocsi_bench.store.folder import FolderError, Key, RunFolder, slug, writing
 from aocsi_bench.store.settings import admit, effort_of, scenario_fingerprint
 from aocsi_bench.store.tensorboard import LIVE, clear
@@ -57,6 +56,7 @@ class Sweep:
         effort: How hard to search for a pair ceiling. With None, the folder's setting is used.
         reuse: Whether the stored runs of users' agents are kept, in place of being played again.
         reraise: Whether an exception of a user's agent ends the sweep, and reaches the caller.
+        references: Reference values to score against, in place of any stored or measured ones.
         stored_keys: After `run`, the keys of all runs in the folder, asked for or not.
     """
 
@@ -67,6 +67,7 @@ class Sweep:
     effort: int | None = None
     reuse: bool = False
     reraise: bool = False
+    references: References = field(default_factory=dict)
     stored_keys: set[Key] = field(init=False, default_factory=set)
 
     def __post_init__(self) -> None:
@@ -128,6 +129,7 @@ class Sweep:
             folder.save()
             try:
                 effort_notices = self._apply_effort(folder, wanted.keys(), execute, progress)
+                self._rescore_kept(folder, {key: wanted[key][0] for key in stored.kept})
                 tracebacks = self._play_runs(
                     folder, missing, stored, execute, progress, scheduler is None
                 )
@@ -228,16 +230,25 @@ class Sweep:
         notice = f"All stored runs on {', '.join(names)} are now scored with effort {self.effort}."
         return [notice] * bool(names)
 
+    def _rescore_kept(self, folder: RunFolder, kept: dict[Key, Scenario]) -> None:
+        """Score the runs that are not played again against the sweep's own reference values."""
+        keys = [key for key in kept if (key[0], key[2]) in self.references]
+        for key in keys:
+            references, effort = self.references[key[0], key[2]], effort_of(folder, key[0])
+            rescore(folder, key, kept[key], self.protocol, effort, references)
+        write_runs(folder, keys)
+
     def _references(
         self,
         folder: RunFolder,
         needed: dict[tuple[str, int], Scenario],
-        known: dict[tuple[str, int], pd.DataFrame],
+        known: References,
         efforts: dict[str, int | None],
         execute: Executor,
         shown: bool,
-    ) -> dict[tuple[str, int], pd.DataFrame]:
+    ) -> References:
         """Return reference values by scenario and seed, measuring those not yet `known`."""
+        known = known | {key: self.references[key] for key in needed.keys() & self.references}
         keys = [key for key in needed if key not in known]
         tasks = [
             partial(reference_task, needed[key], key[1], self.protocol, efforts[key[0]])

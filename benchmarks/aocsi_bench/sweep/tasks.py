@@ -31,6 +31,7 @@ from aocsi_bench.store.boards import log_dir_of
 from aocsi_bench.store.episode_table import (
     REFERENCE_COLUMNS,
     RUN,
+    References,
     episode_table,
     learns,
     rescored,
@@ -198,7 +199,7 @@ def _references_as_played(
     return without_training_ceiling(beyond_budget(references, n_rows))
 
 
-def stored_references(folder: RunFolder) -> dict[tuple[str, int], pd.DataFrame]:
+def stored_references(folder: RunFolder) -> References:
     """Return reference values by scenario and seed, from a folder's runs.
 
     Only runs that this source played, on whole episodes as planned, are used.

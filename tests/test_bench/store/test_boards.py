@@ -1,5 +1,7 @@
 """What a running TensorBoard sees."""
 
+import os
+
 import numpy as np
 import pytest
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
@@ -7,7 +9,7 @@ from tensorboard.util.tensor_util import make_ndarray
 
 from aocsi_bench import AgentError, evaluate, trainer
 from aocsi_bench.analysis.leaderboard import Leaderboard
-from aocsi_bench.store import live
+from aocsi_bench.store import live, tensorboard
 from conftest import scalars, wait_for
 
 
@@ -55,6 +57,21 @@ def test_one_chart_has_all_means_and_the_ceiling(tmp_path, scenario):
     for name, line in (lines | {"ceiling": means["best"]["maf"]}).items():
         points = scalars(tmp_path / "tb" / scenario / name / "mean")[f"agents/{scenario}"]
         assert np.array(points) == pytest.approx(np.array(list(line.items())))
+
+
+def test_an_event_file_that_cannot_be_removed_stops_nothing(tmp_path, monkeypatch):
+    def refuse(path, missing_ok=False):  # as Windows does while TensorBoard has the file open
+        raise PermissionError(path)
+
+    old = [tmp_path / f"events.out.tfevents.{k}.{tensorboard.FINISHED}" for k in (1, 2)]
+    for file in old:
+        file.touch(), os.utime(file, (0, 0))
+    with monkeypatch.context() as patch:
+        patch.setattr(type(tmp_path), "unlink", refuse)
+        assert tensorboard.new_file(tmp_path, tensorboard.FINISHED) not in old
+    assert old[0].exists()
+    tensorboard.new_file(tmp_path, tensorboard.FINISHED)
+    assert not old[0].exists()
 
 
 def test_the_leaderboard_puts_our_curves_beside_the_users(cli, tmp_path):

@@ -4,10 +4,9 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
-from stable_baselines3.common.env_checker import check_env as check_sb3
 
 from aocsi_gym import BeliefObservation, DictObservation, FeatureObservation, ScenarioError
-from conftest import mixed_scenario
+from conftest import check_sb3, mixed_scenario
 
 
 def make(form, **arguments):
