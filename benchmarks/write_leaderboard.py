@@ -31,14 +31,18 @@ These are the scores to beat. Every agent plays seeds 0 to {SEEDS - 1}. Every le
 [that is better](../docs/harness.md#what-is-measured). Agents that know the channel statistics are
 ranked apart from those that must learn them or do without.
 
-![Each agent's score on each scenario](leaderboard.png)
-
 `make leaderboard` writes this page. This command puts your own agent beside these, without running
 them again. The other suites are `frontier`, `link` and `new-users`.
 
 ```sh
 aocsi leaderboard --agent my_file.py:MyAgent --suite challenge --jobs 2
 ```
+
+"""
+PICTURE = """
+## Every score
+
+![Each agent's score on each scenario](leaderboard.png)
 
 """
 
@@ -55,9 +59,9 @@ def left_to_win(board: Leaderboard, suites: dict[str, list[str]]) -> Table:
         cells = [f"{plus_minus(row['score'], row['score_ci'])} {row['agent']}" for row in best]
         rows.append([name, suite_of[name], *cells, f"{1 - best[0]['score']:z.2f}"])
     caption = (
-        "The last column is 1 less the best score with unknown statistics. It is the most that a "
-        "better learner could add. Part of it may be slack in the ceiling, and on new-users part "
-        "of it needs the statistics."
+        "Score 0 is random scheduling, and 1 is a proven ceiling. The last column is 1 minus the "
+        "best score with unknown statistics, which is the most that a better learner could add. "
+        "Part of it may be slack in the ceiling, and on new-users part of it needs the statistics."
     )
     return Table("Where there is most left to win", caption, rows, left=4)
 
@@ -88,9 +92,9 @@ def publish(results: Results) -> None:
     """Write the leaderboard's data, its page and its picture."""
     board, suites = Leaderboard.of(results), leaderboard_suites()
     board.ship()
-    tables = [left_to_win(board, suites), *board.across(suites), cost_of_learning(results)]
-    tables += board.rankings()
-    page = INTRODUCTION + as_markdown(tables, results.notices, LEGEND)
+    tables = [*board.across(suites), cost_of_learning(results), *board.rankings()]
+    page = INTRODUCTION + as_markdown([left_to_win(board, suites)])
+    page += PICTURE + as_markdown(tables, results.notices, LEGEND)
     (HERE / "LEADERBOARD.md").write_text(page, encoding="utf-8")
     with styled():
         picture = render(scoreboard(board.per_seed, suites, board.known_statistics))

@@ -25,7 +25,7 @@ from aocsi_bench.store.episode_table import (
 )
 from aocsi_gym.io.files import write_atomically
 
-SUITES = ("new-users", "frontier", "link", "challenge")  # the first has the most left to win
+SUITES = ("new-users", "frontier", "link", "challenge")  # challenge has the least left to win
 _DATA = Path(__file__).with_name("leaderboard_runs")
 _AGENT_COLUMNS, _SCALE_COLUMNS = ["objective", "luck"], ["random", "best", "mgf", "mgf_luck"]
 

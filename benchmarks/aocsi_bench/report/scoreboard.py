@@ -37,7 +37,7 @@ def scoreboard(
             )
         gap = 1 - pd.concat(scores)[names].max().to_frame("1 − the best score").T
         _heatmap(column[2], gap, "Oranges", _GAP_SCALE, set())
-        column[0].set_title(suite, fontweight="bold")
+        column[0].set_title(suite, fontweight="bold", y=1, pad=60)  # above the slanted names
         column[0].set_xticks(range(len(names)), names, rotation=40, ha="left")
         column[0].xaxis.tick_top()
     for axes in grid[:, 1:].flat:

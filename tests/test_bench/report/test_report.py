@@ -97,9 +97,7 @@ def test_the_leaderboard_takes_a_new_agent_without_running_ours(cli, tmp_path):
 def test_the_leaderboard_scores_against_the_ceilings_of_its_rows(cli, tmp_path):
     from aocsi_bench.analysis.leaderboard import Leaderboard
 
-    (tmp_path / "mine.py").write_text(
-        "def pick(obs):\n    return [1] + [0] * (len(obs)//2 - 1)\n"
-    )
+    (tmp_path / "mine.py").write_text("def pick(obs):\n    return [1] + [0] * (len(obs)//2 - 1)\n")
     common = ["--scenario", "random-mix", "--seeds", 1, "--agent", "mine.py:pick", "--out", "own"]
     shipped = Leaderboard.shipped().per_seed.query("scenario == 'random-mix' and seed == 0")
     assert cli("bench", *common, "--effort", 0)[0] == 0
