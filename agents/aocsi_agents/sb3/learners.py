@@ -287,7 +287,8 @@ class RecurrentPPO(DeepLearner):
     def __init__(
         self, form: str | None = None, n_envs: int | None = None, tuned: bool = True, **more: Any
     ) -> None:
-        super().__init__(form, n_envs, tuned, **{"policy": "MlpLstmPolicy"} | more)
+        more = {"policy": "MlpLstmPolicy", **more}
+        super().__init__(form, n_envs, tuned, **more)
         self._any_form = tuned and form is None
 
     def start(self, problem: Problem, seed: int = 0) -> None:

@@ -118,8 +118,8 @@ def parse_times(
         if "tti" in words and known.max() < _TTIS and np.diff(known).min() < -0.9 * _TTIS:
             times[~np.isnan(times)] = np.unwrap(known, period=_TTIS)
             return times, False
-        digits = re.match(r"(\d{5,6}|(\d{8,9}))(?!\d)", first)  # HHMMSS, with or without ms
-        if digits and (clock := _compact_clock(known / (1000 if digits[2] else 1))) is not None:
+        hhmmss = re.match(r"(\d{5,6}|(\d{8,9}))(?!\d)", first)  # with or without ms
+        if hhmmss and (clock := _compact_clock(known / (1000 if hhmmss[2] else 1))) is not None:
             times[~np.isnan(times)] = clock
             return times, True
         middle, step = np.median(known), np.median(np.diff(np.unique(known)))
