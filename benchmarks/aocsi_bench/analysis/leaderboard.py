@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from aocsi_bench.analysis.notices import olla_notices
 from aocsi_bench.analysis.rankings import across_table, rank_in_sections, ranking_tables
 from aocsi_bench.analysis.results import Results
 from aocsi_bench.analysis.summaries import PER_SEED_COLUMNS, summarise
@@ -41,6 +42,7 @@ class Leaderboard:
         scenarios: Each scenario's settings, by name.
         absent: Why an agent was skipped or failed, by (scenario, agent).
         known_statistics: The names of the agents that are given the channel statistics.
+        olla: The (scenario, agent) pairs in which OLLA chose the agent's rates.
         curves: The values that the training scores are derived from, with shape
             `(n_columns, n_runs, n_episodes)`. Runs are in the order of `per_seed`.
         references: The reference values that the runs were scored against, with a row per episode,
@@ -52,6 +54,7 @@ class Leaderboard:
     scenarios: dict[str, dict[str, Any]]
     absent: dict[tuple[str, str], str]
     known_statistics: set[str]
+    olla: list[tuple[str, str]]
     curves: np.ndarray
     references: References
 
@@ -70,7 +73,8 @@ class Leaderboard:
         known = _known_statistics_agents(results)
         references = _by_seed(results.episodes[results.episodes["agent"] == "random"])
         per_seed = per_seed.assign(seconds=np.nan)
-        return cls(per_seed, settings, results.absent, known, curves, references)
+        olla = sorted({(run["scenario"], run["agent"]) for run in results.runs if run.get("olla")})
+        return cls(per_seed, settings, results.absent, known, olla, curves, references)
 
     @classmethod
     def shipped(cls) -> "Leaderboard":
@@ -82,7 +86,8 @@ class Leaderboard:
         with np.load(_DATA.with_suffix(".npz")) as stored:
             arrays = dict(stored)
         curves, references = arrays.pop("curves"), _by_seed(pd.DataFrame(arrays))
-        return cls(per_seed, content["scenarios"], absent, set(content["told"]), curves, references)
+        known, olla = set(content["told"]), [(name, agent) for name, agent in content["olla"]]
+        return cls(per_seed, content["scenarios"], absent, known, olla, curves, references)
 
     def ship(self) -> None:
         """Overwrite the leaderboard that ships with this package."""
@@ -90,6 +95,7 @@ class Leaderboard:
         content = {
             "scenarios": self.scenarios,
             "told": sorted(self.known_statistics),
+            "olla": self.olla,
             "absent": absent,
         }
         write_atomically(_DATA.with_suffix(".json"), json.dumps(content, indent=1) + "\n")
@@ -109,6 +115,11 @@ class Leaderboard:
         self.absent |= {
             (name, f"{agent} (yours)"): reason for (name, agent), reason in results.absent.items()
         }
+
+    def notices(self) -> list[str]:
+        """Return what a reader must know about the built-in runs on the board's scenarios."""
+        agents = (agent for name, agent in self.olla if name in self.scenarios)
+        return olla_notices(agents, "built-in agents")
 
     def training(self, row: int) -> pd.DataFrame:
         """Return the training episodes of the built-in run in row `row` of `per_seed`."""

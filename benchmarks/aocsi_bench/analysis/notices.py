@@ -1,6 +1,7 @@
 """Notices about how runs were played, which a reader of their tables must know."""
 
 import shlex
+from collections.abc import Iterable
 from itertools import pairwise
 from typing import Any
 
@@ -15,15 +16,16 @@ def run_notices(runs: _Runs) -> list[str]:
     return [
         *_irregular_episodes(runs),
         *_other_commands(runs),
-        *_olla(runs),
+        *olla_notices(run["agent"] for run in runs if run.get("olla")),
         *dict.fromkeys(of_policies),
     ]
 
 
-def _olla(runs: _Runs) -> list[str]:
-    agents = ", ".join(dict.fromkeys(run["agent"] for run in runs if run.get("olla")))
-    notice = f"These agents choose only whom to serve, so OLLA chose their rates: {agents}."
-    return [notice] if agents else []
+def olla_notices(agents: Iterable[str], noun: str = "agents") -> list[str]:
+    """Return the notice that OLLA chose the rates of `agents`, if there are any."""
+    names = ", ".join(dict.fromkeys(agents))
+    notice = f"These {noun} choose only whom to serve, so OLLA chose their rates: {names}."
+    return [notice] if names else []
 
 
 def _irregular_episodes(runs: _Runs) -> list[str]:

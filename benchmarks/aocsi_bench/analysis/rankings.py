@@ -24,8 +24,8 @@ from aocsi_gym.extensions import MEASURES, extensions_of_task
 LEGEND = (
     "Score 0 is random scheduling, and 1 is a ceiling that no scheduler beats on average. The "
     "learning score and the regrets cover training. The other results are the final policy's, on "
-    "held-out episodes. ± is a 95% confidence interval over seeds. Agents share a rank if their "
-    "scores differ by less than 0.02, and not significantly."
+    "held-out episodes. ± is a 95% confidence interval over seeds. Agents share a rank if all "
+    "their scores differ by less than 0.02, and not significantly."
 )
 SECTIONS = ("Known statistics", "Unknown statistics")
 
@@ -94,7 +94,7 @@ def ranking_tables(
         notes += [f"{agent} is not ranked: {why}" for agent, why in reasons.items()]
         if not settings.get("held_out", "recording = '''" not in settings.get("definition", "")):
             notes.append(_NOT_HELD_OUT)
-        notes += [_NEW_USERS] * settings.get("redraws", False)
+        notes += _new_users_notes(runs) if settings.get("redraws") else []
         notes += _budget_notes(runs, settings["episodes"] * settings["horizon"])
         notes += _sampling_notes(runs)
         table = Table(name, caption, [header, *rows], notes, sections=_headings(ranked))
@@ -147,6 +147,14 @@ def _columns(task: str, digits: int, means: pd.DataFrame) -> dict[str, tuple[str
         "slots_used": ("slots used", 0, False),
         "validation_slots": ("validation slots", 0, False),
     }
+
+
+def _new_users_notes(runs: pd.DataFrame) -> list[str]:
+    """Return the note on new users, and one for each agent that lacks a regret against mgf."""
+    lacking = runs["regret_vs_mgf"].isna()
+    agents = [] if lacking.all() else runs.loc[lacking & runs["regret"].notna(), "agent"].unique()
+    note = "{} has no regret against mgf, because some of its training episodes were cut short."
+    return [_NEW_USERS, *map(note.format, agents)]
 
 
 def _budget_notes(runs: pd.DataFrame, budget: int) -> list[str]:

@@ -68,9 +68,8 @@ def bench(
     )
     protocol = protocol_of(_or(episodes, plan.episodes), _or(eval_episodes, plan.eval_episodes))
     chosen_seeds = seeds_of(range(first_seed, first_seed + _or(seeds, plan.seeds)))
-    sweep = Sweep(
-        agent_specs_of(agent or plan.agents), scenarios, chosen_seeds, protocol, effort, reuse
-    )
+    specs = agent_specs_of(agent or plan.agents)
+    sweep = Sweep(specs, scenarios, chosen_seeds, protocol, effort, reuse, report_follows=True)
     title = Path(suite).stem if suite else scenarios[0].name
     results, out = sweep.run_command(out, title, jobs, scheduler)
     show_results(results, out)

@@ -73,6 +73,7 @@ def run_leaderboard(
         board.join(results)
     board.per_seed = board.per_seed[board.per_seed["seed"] < seeds]
     tables, see_also = board.across(suites) + board.rankings(), "a wider one, or with COLUMNS=200"
+    notices += board.notices()
     return as_text(tables, notices, LEGEND, see_also), failed, out if agents else None
 
 

@@ -57,6 +57,8 @@ class Sweep:
         reuse: Whether the stored runs of users' agents are kept, in place of being played again.
         reraise: Whether an exception of a user's agent ends the sweep, and reaches the caller.
         references: Reference values to score against, in place of any stored or measured ones.
+        report_follows: Whether the caller then writes the folder's report. If not, a report that
+            is older than the runs gets a notice.
         stored_keys: After `run`, the keys of all runs in the folder, asked for or not.
     """
 
@@ -68,6 +70,7 @@ class Sweep:
     reuse: bool = False
     reraise: bool = False
     references: References = field(default_factory=dict)
+    report_follows: bool = False
     stored_keys: set[Key] = field(init=False, default_factory=set)
 
     def __post_init__(self) -> None:
@@ -142,6 +145,8 @@ class Sweep:
             stored.finish()
             results, self.stored_keys = results_of(folder, set(wanted)), set(folder.runs)
         results.notices += effort_notices + stored.notices() + _unsaved_notices(results)
+        if out is not None and not self.report_follows:
+            results.notices += _old_report_notices(out)
         if results.failed:
             lines = [
                 f"agent {agent!r} failed on {name}, {why}"
@@ -264,6 +269,13 @@ class Sweep:
         for scenario in {one.name: one for one in needed.values()}.values():
             write_ceiling(folder, scenario, known)
         return known
+
+
+def _old_report_notices(out: Path) -> list[str]:
+    with suppress(FileNotFoundError):
+        if (out / "report.html").stat().st_mtime < (out / "episodes.csv").stat().st_mtime:
+            return [f"The report in {out} is older than its runs. `aocsi report` writes it again."]
+    return []
 
 
 def _unsaved_notices(results: Results) -> list[str]:

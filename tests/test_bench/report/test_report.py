@@ -109,6 +109,29 @@ def test_the_leaderboard_scores_against_the_ceilings_of_its_rows(cli, tmp_path):
             assert own[column].item() == pytest.approx(shipped[column].iloc[0], rel=1e-7)
 
 
+def test_the_leaderboard_says_for_which_stored_agents_olla_chose_rates(cli):
+    def printed(scenario):
+        return " ".join(cli("leaderboard", "--scenario", scenario)[1].split())
+
+    assert "OLLA chose their rates: maf, online-mgf, whittle." in printed("link-late")
+    assert "OLLA chose their rates: maf, whittle." in printed("link-ack")
+    assert "OLLA" not in printed("trap")
+
+
+def test_a_report_that_is_older_than_the_runs_gets_a_notice(cli, tmp_path):
+    def notices(agent):
+        return " ".join(evaluate(agent, "trap", out="own", **SMALL).notices)
+
+    bench = ["bench", "--scenario", "trap", "--out", "own", "--agent", "maf"]
+    bench += [word for key, value in SMALL.items() for word in (f"--{key}", value)]
+    assert cli(*bench)[0] == 0
+    assert "older than its runs" not in notices("maf")
+    assert "The report in own is older than its runs" in notices("myopic")
+    code, out, _ = cli(*bench)
+    assert code == 0 and "older" not in out + (tmp_path / "own/table.md").read_text("utf-8")
+    assert "older than its runs" not in notices("myopic")
+
+
 def test_the_leaderboard_is_of_todays_scenarios_and_agents():
     from aocsi_bench.analysis.leaderboard import Leaderboard
     from aocsi_bench.store.settings import scenario_fingerprint

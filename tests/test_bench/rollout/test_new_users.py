@@ -64,6 +64,12 @@ def test_short_episodes_have_the_higher_ceiling_of_their_length():
     assert train["regret_vs_mgf"].isna().all()
 
 
+def test_the_table_says_why_short_episodes_have_no_regret_against_mgf():
+    agents = {"whole": first_three, "short": playing_in_copies(first_three, 40)}
+    text = " ".join(str(evaluate(agents, SHORT, 4, 1)).split())
+    assert "short has no regret against mgf" in text and "whole has no" not in text
+
+
 def test_an_agent_with_known_statistics_draws_afresh_in_each_episode():
     class Drawing(Agent):
         known_statistics, draws = True, frozenset()
