@@ -10,7 +10,8 @@ import pandas as pd
 import pytest
 from gymnasium.envs.registration import EnvSpec
 
-from aocsi_bench import evaluate, load_results
+from aocsi_bench import ceiling, evaluate, load_results
+from aocsi_gym import load_scenario
 from conftest import SAMPLES
 from released import observed
 
@@ -125,3 +126,10 @@ def test_a_version_3_run_folder_opens_whole_and_takes_more_seeds(tmp_path, monke
         evaluate(agents, "trap", 3, 3, horizon=40, out=".")
         # Played again, the trainer on half episodes has its regret against mgf corrected.
         stored = stored.query("agent != 'halves' or phase == 'eval'").reset_index(drop=True)
+        # The search for the ceiling is also run again, and where it ends depends on the processor.
+        found = ceiling(load_scenario("trap", horizon=40)).value
+        old, new = stored["best"], stored["best"].where(stored["agent"] == "script", found)
+        assert new.to_numpy() == pytest.approx(old.to_numpy(), rel=1e-3)
+        stored["score"] *= (old - stored["random"]) / (new - stored["random"])
+        stored["regret"] += (new - old) * 40 * stored["episode"]
+        stored["best"] = new
