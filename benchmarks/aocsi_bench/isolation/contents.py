@@ -74,5 +74,7 @@ class Contents(RunPacker):
         except Exception:
             return str, (type(obj).__name__,)
         if isinstance(obj, type) and reduced is not NotImplemented:
+            for members, _ in reduced[2:3]:  # Python 3.13 keeps a class's line among its members
+                members.pop("__firstlineno__", None)
             return str, (obj.__qualname__,), (obj.__bases__, reduced[2:3])  # without a random id
         return reduced
