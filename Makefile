@@ -6,7 +6,7 @@ INSTALLED := $(VENV)/.installed
 
 .PHONY: bench test lint docs install leaderboard multipliers speed check-install
 
-# The paper's agents and PPO on two scenarios: a ranked table, a report and TensorBoard logs.
+# The paper's agents and PPO on one scenario: a ranked table, a report and TensorBoard logs.
 bench: $(VENV)/.installed-sb3
 	$(BIN)/aocsi bench --suite quick --jobs $(JOBS)
 
