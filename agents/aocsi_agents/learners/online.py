@@ -145,9 +145,12 @@ class OnlineMGF(OptimisticLearner):
     def _end_round(self, n_slots: int) -> None:
         default = self.problem.rate_table.max() / self.problem.n_users
         step = (default if self.step_size is None else self.step_size) / self.episode
-        excess_demand = self.evidence.totals[WANTED] / n_slots - self.problem.budget
-        self.price = max(0.0, float(self.price + step * excess_demand))
+        self.price = max(0.0, float(self.price + step * self._excess_demand(n_slots)))
         super()._end_round(n_slots)
+
+    def _excess_demand(self, n_slots: int) -> float:
+        """Return a round's mean number of users with a positive gain, less the budget."""
+        return self.evidence.totals[WANTED] / n_slots - self.problem.budget
 
     def _forget(self) -> None:
         self.price = 0.0

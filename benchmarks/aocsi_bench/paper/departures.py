@@ -21,8 +21,8 @@ from aocsi_gym.model.user_classes import matrix_powers, user_classes_of
 class _PrintedPriceUpdate(OnlineMGF):
     """Online-MGF with the printed price update, which subtracts M, not M·H, from activations."""
 
-    def _excess_demand(self) -> float:
-        return (self.evidence.totals[WANTED] - self.problem.budget) / self.slot
+    def _excess_demand(self, n_slots: int) -> float:
+        return (self.evidence.totals[WANTED] - self.problem.budget) / n_slots
 
 
 class _PrintedRadius(OnlineMGF):

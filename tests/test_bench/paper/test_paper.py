@@ -4,10 +4,11 @@ from functools import cache, partial
 import numpy as np
 import pytest
 
-from aocsi_bench import upper_bound
+from aocsi_bench import evaluate, upper_bound
 from aocsi_bench.paper import claims, reproduce
 from aocsi_bench.paper.claims import _exponent, claims_table, judge, verdict
 from aocsi_bench.paper.data import Curves
+from aocsi_bench.paper.departures import _PrintedPriceUpdate
 from aocsi_bench.paper.settings import PRINTED_WHITTLE, Scale, figures
 
 HOLDS, NOISE, FAILS = "holds", "within noise", "fails"
@@ -184,6 +185,15 @@ def test_one_curve_decides_its_claim_and_no_other(
 )
 def test_coverage_needs_wide_sets_and_enough_runs(verdicts, options, expected):
     assert verdicts({}, **options) == ALL_HOLD | {CLAIMS["coverage"]: expected}
+
+
+def test_the_printed_price_update_subtracts_one_slots_budget():
+    agents = {"printed": _PrintedPriceUpdate(), "built": "online-mgf"}
+    rows = evaluate(agents, "onoff-small", 2, 1, horizon=50).episodes.query("phase == 'train'")
+    first_update = rows[rows["price"] > 0].groupby("agent")["price"].first()
+    # At the first price of 0, all four users are wanted in all 50 slots. M is 1, and η is 1 / 4.
+    assert first_update["built"] == pytest.approx((4 * 50 - 50) / 50 / 4)
+    assert first_update["printed"] == pytest.approx((4 * 50 - 1) / 50 / 4)
 
 
 def test_the_quick_reproduction(cli, tmp_path, monkeypatch):
