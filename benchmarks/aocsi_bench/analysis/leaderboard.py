@@ -28,7 +28,9 @@ from aocsi_gym.io.files import write_atomically
 
 SUITES = ("new-users", "frontier", "link", "challenge")  # challenge has the least left to win
 _DATA = Path(__file__).with_name("leaderboard_runs")
-_AGENT_COLUMNS, _SCALE_COLUMNS = ["objective", "luck"], ["random", "best", "mgf", "mgf_luck"]
+# What `Leaderboard.curves` holds: an agent's own values, and the reference values that score them.
+_AGENT_CURVES = ["objective", "luck"]
+_REFERENCE_CURVES = ["random", "best", "mgf", "mgf_luck"]
 
 
 @dataclass
@@ -69,7 +71,9 @@ class Leaderboard:
         budget, runs = max(scenario["episodes"] for scenario in settings.values()), per_seed[RUN]
         table = train[train["episode"] <= budget].pivot(index=RUN, columns="episode")
         table = table.loc[pd.MultiIndex.from_frame(runs)]
-        curves = np.array([table[column] for column in _AGENT_COLUMNS + _SCALE_COLUMNS], np.float32)
+        curves = np.array(
+            [table[column] for column in _AGENT_CURVES + _REFERENCE_CURVES], np.float32
+        )
         known = _known_statistics_agents(results)
         references = _by_seed(results.episodes[results.episodes["agent"] == "random"])
         per_seed = per_seed.assign(seconds=np.nan)
@@ -125,14 +129,14 @@ class Leaderboard:
         """Return the training episodes of the built-in run in row `row` of `per_seed`."""
         run = self.per_seed.loc[row].to_dict()
         frame = pd.DataFrame(
-            self.curves[:, row].T, columns=_AGENT_COLUMNS + _SCALE_COLUMNS, dtype=float
+            self.curves[:, row].T, columns=_AGENT_CURVES + _REFERENCE_CURVES, dtype=float
         )
         frame = frame.assign(phase="train", episode=frame.index + 1)
-        rows = frame.drop(columns=_SCALE_COLUMNS).assign(
+        rows = frame.drop(columns=_REFERENCE_CURVES).assign(
             length=self.scenarios[run["scenario"]]["horizon"]
         )
         key = run["scenario"], run["agent"], run["seed"]
-        return episode_table(key, rows, frame.drop(columns=_AGENT_COLUMNS), learns(run))
+        return episode_table(key, rows, frame.drop(columns=_AGENT_CURVES), learns(run))
 
     def across(self, suites: Mapping[str, list[str]]) -> list[Table]:
         """Return, for each suite, the table that ranks agents across its scenarios."""
