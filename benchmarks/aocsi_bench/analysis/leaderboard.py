@@ -16,12 +16,12 @@ from aocsi_bench.analysis.results import Results
 from aocsi_bench.analysis.summaries import PER_SEED_COLUMNS, summarise
 from aocsi_bench.display.text_table import Table
 from aocsi_bench.store.episode_table import (
-    REFERENCE_COLUMNS,
     RUN,
     References,
     episode_table,
     from_csv,
     learns,
+    references_of,
     to_csv,
 )
 from aocsi_gym.io.files import write_atomically
@@ -162,7 +162,7 @@ class Leaderboard:
 
 def _by_seed(episodes: pd.DataFrame) -> References:
     return {
-        key: rows[["phase", "episode", *REFERENCE_COLUMNS]].reset_index(drop=True)
+        key: references_of(rows).reset_index(drop=True)
         for key, rows in episodes.groupby(["scenario", "seed"])
     }
 

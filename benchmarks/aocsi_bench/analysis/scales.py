@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from aocsi_bench.store.episode_table import (
-    REFERENCE_COLUMNS,
     concat_runs,
     learns,
+    references_of,
     rescored,
     with_lagrangian_ceiling,
 )
@@ -43,7 +43,7 @@ def on_one_scale(folder: RunFolder, keys: list[Key]) -> tuple[list[pd.DataFrame]
                 "against the Lagrangian bound. Give their folders the same `effort` to tighten it."
             )
         for key in scenario_keys if mixed or lacks_luck else ():
-            references = frames[key][["phase", "episode", *REFERENCE_COLUMNS]]
+            references = references_of(frames[key])
             references = with_lagrangian_ceiling(references) if mixed else references
             references = references.assign(mgf_luck=np.nan) if lacks_luck else references
             horizon = folder.settings["scenarios"][name]["horizon"]

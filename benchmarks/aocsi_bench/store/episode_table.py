@@ -102,6 +102,11 @@ def episode_table(
     )[COLUMNS]
 
 
+def references_of(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return the reference values that one run's episodes were scored against."""
+    return frame[["phase", "episode", *REFERENCE_COLUMNS]]
+
+
 def rescored(
     frame: pd.DataFrame, references: pd.DataFrame, horizon: int, may_learn: bool
 ) -> pd.DataFrame:

@@ -29,11 +29,11 @@ from aocsi_bench.rollout.protocol import PHASES, Protocol
 from aocsi_bench.rollout.run import Outcome, Watch, run
 from aocsi_bench.store.boards import log_dir_of
 from aocsi_bench.store.episode_table import (
-    REFERENCE_COLUMNS,
     RUN,
     References,
     episode_table,
     learns,
+    references_of,
     rescored,
 )
 from aocsi_bench.store.folder import Key, RunFolder, stem_of
@@ -205,11 +205,15 @@ def stored_references(folder: RunFolder) -> References:
     Only runs that this source played, on whole episodes as planned, are used.
     """
     return {
-        (name, seed): folder.frames[name, agent, seed][["phase", "episode", *REFERENCE_COLUMNS]]
+        (name, seed): references_of(folder.frames[name, agent, seed])
         for (name, agent, seed), run in folder.runs.items()
-        if folder.provenance_of(run).get("aocsi-gym") == OUR_DIGEST
-        and not run.keys() & {"rows", "played", "irregular", "mixes_episodes"}
+        if folder.provenance_of(run).get("aocsi-gym") == OUR_DIGEST and _played_as_planned(run)
     }
+
+
+def _played_as_planned(entry: dict) -> bool:
+    """Return whether each of a run's rows is one whole episode of the protocol."""
+    return not entry.keys() & {"rows", "played", "irregular", "mixes_episodes"}
 
 
 def rescore(
@@ -222,9 +226,14 @@ def rescore(
 ) -> None:
     """Score a stored run against new reference values, if its episode lengths are known."""
     entry, frame = folder.runs[key], folder.frames[key]
-    # A version 2 run's episode lengths are unknown. New users have no pair ceiling to change.
-    if not entry.get("own_yardsticks") and not scenario.redraws:
+    if entry.get("own_yardsticks"):  # a run of format version 2, which did not keep the lengths
+        return
+    if scenario.redraws and not _played_as_planned(entry):
+        # Which episodes' users a training row met is not stored, so those rows keep their values.
+        own = references_of(frame)
+        references = pd.concat([own.query("phase == 'train'"), references.query("phase == 'eval'")])
+    else:
         statistics = protocol.phase("train", scenario.for_seed(key[2]), key[2])[1]
         n_rows = int((frame["phase"] == "train").sum())
-        run_references = _references_as_played(entry, references, n_rows, statistics, effort)
-        folder.add(entry, rescored(frame, run_references, scenario.horizon, learns(entry)), {})
+        references = _references_as_played(entry, references, n_rows, statistics, effort)
+    folder.add(entry, rescored(frame, references, scenario.horizon, learns(entry)), {})

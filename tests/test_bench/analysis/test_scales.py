@@ -7,9 +7,12 @@ import pandas as pd
 import pytest
 
 from aocsi_bench import FolderError, ceiling, evaluate, load_results, trainer, upper_bound
-from aocsi_bench.store.episode_table import RUN
+from aocsi_bench.agent_specs.parsing import agent_specs_of
+from aocsi_bench.rollout.protocol import Protocol
+from aocsi_bench.store.episode_table import RUN, references_of
+from aocsi_bench.sweep.sweep import Sweep
 from aocsi_gym import load_scenario
-from conftest import SAMPLES
+from conftest import SAMPLES, playing_in_copies
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*other package versions")
 SIZES = {"scenario": "trap", "episodes": 8, "seeds": 2}
@@ -112,3 +115,21 @@ def test_the_leaderboard_leaves_other_agents_scores_alone(cli, tmp_path):
     assert code and "holds mgf on trap, scored in another way" in error
     pd.testing.assert_frame_equal(load_results("own").episodes, before.episodes)
     assert "now scored with effort 1" in cli(*command, "--out", "own", "--agent", "mgf")[1]
+
+
+def test_kept_runs_on_new_users_take_the_reference_values_that_a_sweep_is_given(tmp_path):
+    scenario = load_scenario("newcomers", horizon=40)
+    in_copies = playing_in_copies(lambda obs: obs[12:].argsort().argsort() >= 9, 2)
+    agents = {"one env": "maf", "two envs": in_copies}
+    before = evaluate(agents, scenario, 4, 1, eval_episodes=3, out=tmp_path).episodes
+    given = references_of(before.query("agent == 'one env'")).eval("best = best + 1")
+    sweep = Sweep(agent_specs_of(agents), [scenario], [0], Protocol(4, 3), reuse=True)
+    sweep.references = {("newcomers", 0): given}
+    results = sweep.run(tmp_path, 1, None, False)
+    assert "2 of 2 runs were reused" in str(results)
+    after = results.episodes
+    mixed_rows = (before["agent"] == "two envs") & (before["phase"] == "train")
+    best = before["best"].where(mixed_rows, before["best"] + 1)
+    assert after["best"].tolist() == pytest.approx(best.tolist())
+    scores = (before["objective"] - before["random"]) / (best - before["random"])
+    assert after["score"].tolist() == pytest.approx(scores.tolist())
