@@ -51,8 +51,8 @@ def _merge(folder: RunFolder, merged: RunFolder) -> list[str]:
         settings = folder.settings[section][name] | extra
         new_name, different = _register(merged.settings[section], name, settings, where)
         if different:
-            message = f"Settings differ: {name} in {where} is not the {name} read before it"
-            notices[f"{message} ({different}). It is shown apart, as {new_name}."] = None
+            message = f"Settings differ between two versions of {name} ({different})"
+            notices[f"{message}. One is shown apart, as {new_name}."] = None
         return new_name
 
     scenarios = {name: register("scenarios", name) for name in folder.settings["scenarios"]}

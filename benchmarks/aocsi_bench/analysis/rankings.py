@@ -230,7 +230,8 @@ def _reference_caption(runs: pd.DataFrame, digits: int) -> str:
     if runs.empty:
         return ""
     row = runs[["random", "best", "score"]].mean(skipna=False)
-    text = f" Random earns {row['random']:,.{digits}f}"
+    subject = "Averaged over all seeds, random" if runs["random"].nunique() > 1 else "Random"
+    text = f" {subject} earns {row['random']:,.{digits}f}"
     if math.isnan(row["best"]):
         unproven = "unproven" in set(runs["best_kind"])
         why = (

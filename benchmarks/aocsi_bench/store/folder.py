@@ -208,10 +208,12 @@ class RunFolder:
         return sorted(keys, key=lambda key: (scenarios.index(key[0]), agents.index(key[1]), key[2]))
 
     def write_episodes(self) -> None:
-        """Write the rows of all runs to `episodes.csv`."""
+        """Write the rows of all runs to `episodes.csv`, whose date then says when they changed."""
         assert self.path is not None
         frames = [self.frames[key] for key in self.keys_in_order()]
-        write_atomically(self.path / "episodes.csv", to_csv(concat_runs(frames)))
+        file, content = self.path / "episodes.csv", to_csv(concat_runs(frames)).encode()
+        if not file.exists() or file.read_bytes() != content:
+            write_atomically(file, content)
 
 
 @contextmanager

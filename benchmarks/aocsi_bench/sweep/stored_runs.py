@@ -83,7 +83,8 @@ class StoredRuns:
             count = f"{len(self.kept)} of {len(self._wanted)}"
             notices.insert(0, f"{count} runs were reused from {folder.path}.")
         if self._replayed:
-            notices.append(f"{len(self._replayed)} stored runs were played again.")
+            runs = "run was" if len(self._replayed) == 1 else "runs were"
+            notices.append(f"{len(self._replayed)} stored {runs} played again.")
         if folder.superseded is not None:
             notices.append(
                 f"The results differ from the stored ones, which moved to {folder.superseded.path}."
@@ -98,7 +99,10 @@ class StoredRuns:
                     f"({', '.join(sorted(parts))}), and these tables pool them."
                 )
             elif not all(map(spec.has_source_of, sources)) and self.kept & set(keys):
-                notices.append(f"The reused runs of {name} are of other source than it has now.")
+                notices.append(
+                    f"The reused runs of {name} were played with other code or options than it "
+                    "has now. To score it as it is now, leave out --reuse, or reuse=True."
+                )
         return notices
 
     def _can_keep(self, key: Key) -> bool:

@@ -132,6 +132,28 @@ def test_a_report_that_is_older_than_the_runs_gets_a_notice(cli, tmp_path):
     assert "older than its runs" not in notices("myopic")
 
 
+@pytest.mark.parametrize("flags", [[], ["--reuse"]])
+def test_a_report_stays_current_when_a_run_is_repeated_with_the_same_result(cli, tmp_path, flags):
+    (tmp_path / "mine.py").write_text(
+        "from aocsi_agents import TableAgent\n"
+        "import numpy as np\n"
+        "class Mine(TableAgent):\n"
+        "    def index_table(self):\n"
+        "        return np.arange(10.0).reshape(10, 1, 1)\n"
+    )
+    command = ["leaderboard", "--scenario", "trap", "--seeds", 1, "--agent", "mine.py:Mine"]
+    assert cli(*command, "--out", "own")[0] == cli("report", "own")[0] == 0
+    code, out, _ = cli(*command, "--out", "own", *flags)
+    assert code == 0 and "older than its runs" not in out
+
+
+def test_the_caption_says_when_its_values_are_means_over_seeds():
+    assert "Random earns 0.9500" in str(evaluate("maf", "trap", 1, 2))
+    assert "Averaged over all seeds, random earns" in str(
+        evaluate("maf", "random-mix", 1, 2, effort=0)
+    )
+
+
 def test_the_leaderboard_is_of_todays_scenarios_and_agents():
     from aocsi_bench.analysis.leaderboard import Leaderboard
     from aocsi_bench.store.settings import scenario_fingerprint

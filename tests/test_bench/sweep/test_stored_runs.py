@@ -100,7 +100,7 @@ def test_reuse_keeps_stored_runs_and_says_when_their_source_differs(set_count):
     mine()
     assert mine(reuse=True).notices == ["2 of 2 runs were reused from out."]
     set_count(1)
-    assert "are of other source than it has now" in str(mine(reuse=True))
+    assert "with other code or options than it has now" in str(mine(reuse=True))
     assert load_results("out").notices == []
     grown = mine(3, reuse=True)
     assert throughputs(grown) == [1.1, 1.1, 0.55] and "played by different source" in str(grown)
