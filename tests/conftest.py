@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 import re
 import subprocess
@@ -9,6 +10,9 @@ import numpy as np
 import pytest
 
 from aocsi_gym import Channel, Scenario
+
+# With torch and numba loaded, each pass of the garbage collector is slow, so make fewer of them.
+gc.set_threshold(100_000)
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
