@@ -208,7 +208,10 @@ class RunFolder:
         return sorted(keys, key=lambda key: (scenarios.index(key[0]), agents.index(key[1]), key[2]))
 
     def write_episodes(self) -> None:
-        """Write the rows of all runs to `episodes.csv`, whose date then says when they changed."""
+        """Write the rows of all runs to `episodes.csv`.
+
+        A file that would not change is left alone, so that the folder's report stays current.
+        """
         assert self.path is not None
         frames = [self.frames[key] for key in self.keys_in_order()]
         file, content = self.path / "episodes.csv", to_csv(concat_runs(frames)).encode()

@@ -101,7 +101,7 @@ class StoredRuns:
             elif not all(map(spec.has_source_of, sources)) and self.kept & set(keys):
                 notices.append(
                     f"The reused runs of {name} were played with other code or options than it "
-                    "has now. To score it as it is now, leave out --reuse, or reuse=True."
+                    "has now. To play them again, pass neither --reuse nor reuse=True."
                 )
         return notices
 

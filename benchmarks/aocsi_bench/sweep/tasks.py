@@ -229,7 +229,8 @@ def rescore(
     if entry.get("own_yardsticks"):  # a run of format version 2, which did not keep the lengths
         return
     if scenario.redraws and not _played_as_planned(entry):
-        # Which episodes' users a training row met is not stored, so those rows keep their values.
+        # A training row may mix episodes that had different users, and the mix is not stored.
+        # So only the evaluation rows take the new values.
         own = references_of(frame)
         references = pd.concat([own.query("phase == 'train'"), references.query("phase == 'eval'")])
     else:
